@@ -1,17 +1,17 @@
 """Causally interpretable meta-analysis of mediation, transported to a target population."""
 
 from . import datasets
-from .comparison import Comparison
 from .conventional import ConventionalResults
 from .errors import DataError, PositivityWarning, SpecificationError
-from .grid import EffectGrid
-from .imputation import pool_imputations
 from .model import MetaMediation
 from .montecarlo import MonteCarloResults, monte_carlo
-from .results import Results
+from .results.comparison import Comparison
+from .results.fit import Results
+from .results.grid import EffectGrid
+from .results.imputation import pool_imputations
+from .results.loading import load
+from .results.targets import TargetResults
 from .sites import StudySummary, from_summaries, summarize_study
-from .storage import load
-from .targets import TargetResults
 
 __version__ = "0.1.0"
 

@@ -9,8 +9,7 @@ from typing import Any
 from ._types import Label, Seed
 from .analysis.plan import Plan, Recipe
 from .analysis.request import Request
-from .analysis.run import Analysis, Outcome
-from .comparison import Comparison
+from .analysis.run import Analysis, MethodFit
 from .conventional import ConventionalResults, analyse_conventionally
 from .design.formula import caller_namespace
 from .design.intake import Sampling
@@ -19,8 +18,9 @@ from .design.specification import specify
 from .design.table import Table, is_frame
 from .errors import SpecificationError, check_choice, listing, warn
 from .estimators.methods import DOUBLY_ROBUST, METHODS
-from .results import Results
-from .targets import TargetResults
+from .results.comparison import Comparison
+from .results.fit import Results
+from .results.targets import TargetResults
 
 
 class MetaMediation:
@@ -139,7 +139,7 @@ class MetaMediation:
             Recipe(table, spec, sampling, family, mediator_family, integration, sequential_link),
             target,
         )
-        for doubt in model._plan.studies.doubts:
+        for doubt in model._plan.data.doubts:
             warn(doubt)
         return model
 
@@ -236,12 +236,10 @@ class MetaMediation:
         method, **options
             As in `fit`.
         """
-        studies = split_target(self._plan.studies, self._recipe.table, by, caller_namespace())
-        plan = replace(self._plan, studies=studies)
-        labels = [target.label for target in studies.sample.targets]
-        titles = [
-            f"{self._plan.studies.sample.targets[0].label}, {by} = {label}" for label in labels
-        ]
+        data = split_target(self._plan.data, self._recipe.table, by, caller_namespace())
+        plan = replace(self._plan, data=data)
+        labels = [target.label for target in data.sample.targets]
+        titles = [f"{self._plan.data.sample.targets[0].label}, {by} = {label}" for label in labels]
         return _fit_jointly(plan, labels, titles, Request.of((method,), options))
 
     def fit_targets(
@@ -271,8 +269,8 @@ class MetaMediation:
             labels.append(target)
         # The model's own target stays among the rows, whether or not it is asked for.
         plan = replace(self._recipe, table=table).plan([*labels, self._target])
-        sample = replace(plan.studies.sample, targets=plan.studies.sample.targets[:-1])
-        plan = replace(plan, studies=replace(plan.studies, sample=sample))
+        sample = replace(plan.data.sample, targets=plan.data.sample.targets[:-1])
+        plan = replace(plan, data=replace(plan.data, sample=sample))
         return _fit_jointly(
             plan, list(named), list(map(str, named)), Request.of((method,), options)
         )
@@ -294,7 +292,7 @@ class MetaMediation:
         return MetaMediation(replace(self._recipe, fused=True), self._target)
 
     def __repr__(self) -> str:
-        spec, sample = self._recipe.spec, self._plan.studies.sample
+        spec, sample = self._recipe.spec, self._plan.data.sample
         return (
             f"<MetaMediation of {spec.treatment} on {spec.outcome.name} through "
             f"{' and '.join(spec.mediators)}: {sample.name(list(range(sample.n_sources)))}; "
@@ -310,20 +308,23 @@ def _label(target: Any) -> Any:
     return target
 
 
-def _results(outcome: Outcome) -> Results:
-    return Results(outcome.thetas[0], outcome.covariance, outcome.records[0], outcome.fitted[0])
+def _results(outcome: MethodFit) -> Results:
+    return Results(
+        outcome.thetas[0], outcome.covariance, outcome.descriptions[0], outcome.fitted[0]
+    )
 
 
 def _fit_jointly(
     plan: Plan, labels: list[Label], titles: list[str], request: Request
 ) -> TargetResults:
     (outcome,) = Analysis(plan, request).run().values()
-    records = [
-        replace(record, target=title) for record, title in zip(outcome.records, titles, strict=True)
+    descriptions = [
+        replace(description, target=title)
+        for description, title in zip(outcome.descriptions, titles, strict=True)
     ]
     return TargetResults(
         dict(zip(labels, outcome.thetas, strict=True)),
         outcome.covariance,
-        dict(zip(labels, records, strict=True)),
+        dict(zip(labels, descriptions, strict=True)),
         dict(zip(labels, outcome.fitted, strict=True)),
     )

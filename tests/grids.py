@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from medtransport.covariance import Covariance
-from medtransport.grid import EffectGrid
-from medtransport.record import Record, StudyRecord
-from medtransport.results import Results
+from medtransport.inference.covariance import Covariance
+from medtransport.report.description import FitDescription, StudyCounts
+from medtransport.results.fit import Results
+from medtransport.results.grid import EffectGrid
 
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "synthesis.json").read_text())
 
@@ -23,7 +23,7 @@ def reference_grid(unit=1.0):
 def make_record(rows, columns, labels=None, **fields):
     labels = labels or [f"s{index:03}" for index in range(columns)]
     studies = [
-        StudyRecord(label, False, 100 * (i + 2), 90 * (i + 2), 80 * (i + 2) * (i < rows))
+        StudyCounts(label, False, 100 * (i + 2), 90 * (i + 2), 80 * (i + 2) * (i < rows))
         for i, label in enumerate(labels)
     ]
     defaults = {
@@ -38,10 +38,10 @@ def make_record(rows, columns, labels=None, **fields):
         "family": "binomial (logit)",
         "mediator_family": "binomial",
         "integration": "density",
-        "studies": (*studies, StudyRecord("home", True, 500, 0, 0)),
+        "studies": (*studies, StudyCounts("home", True, 500, 0, 0)),
         "formulas": {"outcome": "y ~ a + m"},
     }
-    return Record(**defaults | fields)
+    return FitDescription(**defaults | fields)
 
 
 def make_theta(rows, columns, rng):

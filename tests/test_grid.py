@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from medtransport.errors import DataError, SpecificationError
-from medtransport.grid import EffectGrid
+from medtransport.results.grid import EffectGrid
 from tests.grids import REFERENCE, make_results, reference_grid
 
 TESTS = [(source, kind) for source in ("mediator", "outcome") for kind in ("marginal", "joint")]

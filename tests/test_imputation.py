@@ -8,11 +8,11 @@ from scipy import special, stats
 from statsmodels.imputation.mice import MICEData
 
 import medtransport as mt
-from medtransport import covariance
-from medtransport.covariance import Covariance
 from medtransport.errors import SpecificationError
-from medtransport.imputation import pool_imputations
-from medtransport.results import Results
+from medtransport.inference import covariance
+from medtransport.inference.covariance import Covariance
+from medtransport.results.fit import Results
+from medtransport.results.imputation import pool_imputations
 from tests.grids import factored_results, make_record, make_results
 
 FITS = [make_results(seed=seed) for seed in range(4)]

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from medtransport import covariance
-from medtransport.comparison import Comparison
-from medtransport.covariance import Covariance
 from medtransport.errors import DataError, SpecificationError
-from medtransport.results import Results
+from medtransport.inference import covariance
+from medtransport.inference.covariance import Covariance
+from medtransport.results.comparison import Comparison
+from medtransport.results.fit import Results
 from tests.grids import factored_results, make_record, make_results, make_theta
 
 
@@ -152,7 +152,7 @@ def test_the_fitted_models_are_reached_or_missed_clearly():
     with pytest.raises(SpecificationError, match="loaded, pooled or built from summaries"):
         res.diagnostics()
     fitted = SimpleNamespace(nuisance={"outcome": {}}, diagnostics=lambda: "tables")
-    res = Results(res._theta, res._covariance, res._record, fitted)
+    res = Results(res._theta, res._covariance, res._description, fitted)
     assert (res.nuisance, res.diagnostics()) == ({"outcome": {}}, "tables")
 
 

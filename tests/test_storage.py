@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from medtransport.archive import atomic_write
-from medtransport.covariance import Covariance
 from medtransport.errors import DataError
-from medtransport.imputation import pool_imputations
-from medtransport.results import Results
-from medtransport.storage import load
+from medtransport.inference.covariance import Covariance
+from medtransport.io.archive import atomic_write
+from medtransport.results.fit import Results
+from medtransport.results.imputation import pool_imputations
+from medtransport.results.loading import load
 from tests.grids import factored_results, make_record, make_results, make_theta
 
 SAMPLE = Path(__file__).parent / "formats" / "results-v1.zip"
@@ -31,7 +31,7 @@ def test_round_trip(case, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     loaded = load(str(tmp_path / "fit"))
     assert loaded.theta.equals(res.theta)
-    assert loaded._record == res._record
+    assert loaded._description == res._description
     assert (loaded._covariance.whole is None) == (case == "factored")
     assert_allclose(loaded.summary_frame(scale="ratio"), res.summary_frame(scale="ratio"))
     assert repr(loaded) == repr(res)
@@ -96,7 +96,7 @@ def test_damage_never_gives_a_wrong_number(tmp_path):
             res = load(path)
         except DataError:
             continue
-        assert res._record == original._record
+        assert res._description == original._description
         assert res.theta.equals(original.theta)
         assert res.cov_theta.equals(original.cov_theta)
 

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from medtransport.covariance import Covariance
-from medtransport.targets import TargetResults
+from medtransport.inference.covariance import Covariance
+from medtransport.results.targets import TargetResults
 from tests.grids import make_record, make_theta, numerical_jacobian
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..design.intake import Sampling, read_sample
+from ..design.model_data import ModelData, build_data
 from ..design.specification import Specification
-from ..design.studies import Studies, build_studies
 from ..design.table import Table
 from ..errors import SpecificationError
 from ..estimators.choice import choose_integration
@@ -18,7 +18,7 @@ from ..estimators.options import Options
 class Plan:
     """What a model knows before it is fitted."""
 
-    studies: Studies
+    data: ModelData
     options: Options
     #: Whether the integration was left to the package, and sentences on the choice.
     automatic: bool
@@ -43,18 +43,18 @@ class Recipe:
         sample = read_sample(self.table, self.spec, targets, self.sampling)
         if self.fused:
             sample = sample.fused(self.spec.study)
-        studies = build_studies(self.spec, sample, self.family, self.mediator_family)
+        data = build_data(self.spec, sample, self.family, self.mediator_family)
         automatic = self.integration in (None, "auto")
         asked = (
             "regression" if automatic and self.sequential_link == "identity" else self.integration
         )
-        integration, notes = choose_integration(studies, asked)
+        integration, notes = choose_integration(data, asked)
         if self.sequential_link == "identity" and integration == "density":
             raise SpecificationError("sequential_link='identity' needs integration='regression'.")
         if integration == "density":
-            studies = replace(studies, doubts=(*studies.doubts, *self.spec.lacking_treatment()))
+            data = replace(data, doubts=(*data.doubts, *self.spec.lacking_treatment()))
         design = {"Weights": self.sampling.weights, "Clusters": self.sampling.cluster}
         settings = {name: column for name, column in design.items() if column is not None}
         return Plan(
-            studies, Options(integration, self.sequential_link), automatic, tuple(notes), settings
+            data, Options(integration, self.sequential_link), automatic, tuple(notes), settings
         )

@@ -8,36 +8,36 @@ import numpy as np
 
 from .._parallel import Workers
 from .._types import Array
-from ..covariance import DENSE_SIZE, Covariance
 from ..design.limits import check_memory
+from ..diagnostics import weights as overlap
 from ..equations.steps import differentiate
 from ..errors import DataError, PositivityWarning, SpecificationError, listing, warn
-from ..estimators import overlap
 from ..estimators.choice import is_continuous, untransported
 from ..estimators.methods import METHODS, WEIGHTS_USED, Estimate, augmented
 from ..estimators.options import Options
 from ..estimators.transport import Transport
 from ..inference.bootstrap import bootstrap
+from ..inference.covariance import DENSE_SIZE, Covariance
 from ..inference.sandwich import sandwich
 from ..nuisance.folds import Learning, assign_folds
 from ..nuisance.learner import PLAIN
 from ..nuisance.models import Nuisance
-from ..record import Record
-from .fitted import Fitted
+from ..report.description import FitDescription
+from ..results.models import FittedModels
+from .describe import describe_fit, describe_learners
 from .plan import Plan
-from .recording import describe_fit, describe_learners
 from .request import Request
 
 _AT_LIMIT = 1e-8
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodFit:
     """One method's results, with an entry for each target, and their joint covariance."""
 
     thetas: list[Array]
-    records: list[Record]
-    fitted: list[Fitted]
+    descriptions: list[FitDescription]
+    fitted: list[FittedModels]
     covariance: Covariance
 
 
@@ -45,29 +45,29 @@ class Analysis:
     """Runs several methods on shared nuisance fits."""
 
     def __init__(self, plan: Plan, request: Request) -> None:
-        self.plan, self.request, self.studies = plan, request, plan.studies
-        self.notes = [*plan.studies.notes, *plan.studies.doubts, *plan.notes]
+        self.plan, self.request, self.data = plan, request, plan.data
+        self.notes = [*plan.data.notes, *plan.data.doubts, *plan.notes]
         self.options = self._options()
         self._check_size()
-        if self.options.integration == "regression" and (doubt := untransported(self.studies)):
+        if self.options.integration == "regression" and (doubt := untransported(self.data)):
             warn(doubt)
             self.notes.append(doubt)
         self.rng = np.random.default_rng(request.rng)
         self.workers = Workers(request.n_jobs, request.progress)
         self.learning = self._learning()
-        targets = self.studies.sample.targets
-        shared = Nuisance(self.studies, targets[0], self.learning)
+        targets = self.data.sample.targets
+        shared = Nuisance(self.data, targets[0], self.learning)
         self.transports = [Transport(shared.retargeted(t), self.options) for t in targets]
         self._spreads: dict[tuple[int, str], list[overlap.Spread]] = {}
 
-    def run(self) -> dict[str, Outcome]:
+    def run(self) -> dict[str, MethodFit]:
         request, methods = self.request, self.request.methods
         # Overflow shows up as an estimate that is not finite, which is refused by name.
         with np.errstate(all="ignore"):
             outcomes = {method: self._run(method) for method in methods}
         if request.covariance == "bootstrap":
             covariances, notes, doubts = bootstrap(
-                self.studies,
+                self.data,
                 self.options,
                 self.learning,
                 methods,
@@ -78,8 +78,12 @@ class Analysis:
             for doubt in doubts:
                 warn(doubt)
             for method, outcome in outcomes.items():
-                records = [replace(r, notes=(*r.notes, *notes, *doubts)) for r in outcome.records]
-                outcomes[method] = replace(outcome, records=records, covariance=covariances[method])
+                descriptions = [
+                    replace(r, notes=(*r.notes, *notes, *doubts)) for r in outcome.descriptions
+                ]
+                outcomes[method] = replace(
+                    outcome, descriptions=descriptions, covariance=covariances[method]
+                )
         symbols = "".join(WEIGHTS_USED[method] for method in methods)
         messages = (
             overlap.positivity_message(t, self._weights(t, symbols)) for t in self.transports
@@ -87,11 +91,11 @@ class Analysis:
         if message := next(filter(None, messages), None):
             warn(message, PositivityWarning)
         for t in self.transports:
-            t.grid.forget()
+            t.sets.forget()
         return outcomes
 
-    def _run(self, method: str) -> Outcome:
-        thetas, ledgers, records = [], [], []
+    def _run(self, method: str) -> MethodFit:
+        thetas, ledgers, descriptions = [], [], []
         for t in self.transports:
             t.at_limit = False
             estimate = METHODS[method](t)
@@ -100,18 +104,18 @@ class Analysis:
                 ledgers.append(differentiate(estimate.theta))
             elif self.request.covariance == "eif" and estimate.final:
                 ledgers.append(differentiate(augmented(t, *estimate.final), nuisance_fixed=True))
-            records.append(self._record(method, t))
-        covariance = sandwich(self.studies.sample, ledgers) if ledgers else Covariance(0)
+            descriptions.append(self._description(method, t))
+        covariance = sandwich(self.data.sample, ledgers) if ledgers else Covariance(0)
         if not np.isfinite(covariance.variances()).all():
             raise DataError(
                 "The covariance is not finite, because some weights or predictions are extreme. "
                 "Simplify the formulas, or cap the weights with trim=."
             )
-        fitted = [Fitted(t.nuisance, self.options) for t in self.transports]
-        return Outcome(thetas, records, fitted, covariance)
+        fitted = [FittedModels(t.nuisance, self.options) for t in self.transports]
+        return MethodFit(thetas, descriptions, fitted, covariance)
 
     def _checked(self, estimate: Estimate, t: Transport) -> Array:
-        theta, sample = estimate.theta.value[..., 0], self.studies.sample
+        theta, sample = estimate.theta.value[..., 0], self.data.sample
         if not np.isfinite(theta).all():
             k, p = np.argwhere(~np.isfinite(theta))[0, :2]
             raise DataError(
@@ -132,7 +136,7 @@ class Analysis:
         if self.plan.automatic and integration == "density":
             if request.fluctuation == "linear":
                 integration, reason = "regression", "the linear fluctuation is defined for it"
-            elif flexible and is_continuous(self.studies):
+            elif flexible and is_continuous(self.data):
                 integration, reason = (
                     "regression",
                     "learners make no assumption about a continuous mediator's density",
@@ -159,17 +163,17 @@ class Analysis:
         if self.options.integration == "regression" and "outcome" in learners:
             # b must be cross-fitted along with Q, or each row's own Q would reach its b.
             learners.setdefault("mediator", PLAIN)
-        fold = assign_folds(self.studies.sample, folds, self.rng)
+        fold = assign_folds(self.data.sample, folds, self.rng)
         return Learning(learners, fold, folds, int(self.rng.integers(2**63)), self.workers)
 
     def _check_size(self) -> None:
-        sample = self.studies.sample
+        sample = self.data.sample
         k, p = len(sample.outcome_studies), sample.n_sources
         size = 4 * k * p * len(sample.targets)
         if size > DENSE_SIZE:
             hosts = {target.host for target in sample.targets}
             rows = sum(int((sample.study == host).sum()) for host in hosts)
-            shared = p * len(self.studies.designs["membership"].names)
+            shared = p * len(self.data.designs["membership"].names)
             lines = (
                 self.request.n_boot if self.request.covariance == "bootstrap" else rows + 4 * shared
             )
@@ -190,8 +194,8 @@ class Analysis:
             found += self._spreads[id(t), symbol]
         return found
 
-    def _record(self, method: str, t: Transport) -> Record:
-        studies, request = self.studies, self.request
+    def _description(self, method: str, t: Transport) -> FitDescription:
+        data, request = self.data, self.request
         spreads = self._weights(t, WEIGHTS_USED[method])
         notes = [*self.notes, *t.nuisance.notes, overlap.positivity_message(t, spreads)]
         settings = dict(self.plan.settings)
@@ -217,7 +221,7 @@ class Analysis:
                     f"{self.options.integration} integration."
                 )
         return describe_fit(
-            studies,
+            data,
             t.nuisance.target,
             method,
             request.covariance,

@@ -14,7 +14,7 @@ from ..analysis.request import Request
 from ..analysis.run import Analysis
 from ..design.sample import Sample
 from ..errors import DataError, SpecificationError, listing
-from ..results import Results
+from ..results.fit import Results
 from . import pooling, within
 from .results import Approach, ConventionalResults
 from .within import Reported
@@ -23,19 +23,19 @@ from .within import Reported
 def analyse_conventionally(plan: Plan, request: Request) -> ConventionalResults:
     """Run the request on all studies together, and the three approaches beside it."""
     (outcome,) = Analysis(plan, request).run().values()
-    transported = Results(outcome.thetas[0], outcome.covariance, outcome.records[0])
-    studies, sample = plan.studies, plan.studies.sample
+    transported = Results(outcome.thetas[0], outcome.covariance, outcome.descriptions[0])
+    data, sample = plan.data, plan.data.sample
     notes: list[str] = []
 
     def own_effect(study: int) -> Reported:
-        own_plan = replace(plan, studies=within.alone(studies, study))
+        own_plan = replace(plan, data=within.alone(data, study))
         (own,) = Analysis(own_plan, request).run().values()
         notes.extend(
             f"With {sample.name([study])} alone: {note}"
-            for note in own.records[0].notes
-            if note not in outcome.records[0].notes
+            for note in own.descriptions[0].notes
+            if note not in outcome.descriptions[0].notes
         )
-        result = Results(own.thetas[0], own.covariance, own.records[0])
+        result = Results(own.thetas[0], own.covariance, own.descriptions[0])
         return Reported(np.array([result.params["nie"]]), np.array([[result.bse["nie"] ** 2]]))
 
     sources = list(range(sample.n_sources))
@@ -53,20 +53,20 @@ def analyse_conventionally(plan: Plan, request: Request) -> ConventionalResults:
         ),
     }
     try:
-        mediator, scoring = within.mediator_scores(studies)
+        mediator, scoring = within.mediator_scores(data)
     except DataError as error:
         approaches |= {name: Approach(x[-1], obstacle=str(error)) for name, x in linear.items()}
     else:
         notes += scoring
         for name, (stage, effect, parts) in linear.items():
-            report = partial(stage, studies, mediator=mediator)
+            report = partial(stage, data, mediator=mediator)
             approaches[name] = _run(sample, sources, report, effect, parts)
-    if pooled := [name for name in studies.spec.formulas if studies.spec.is_pooled(name)]:
+    if pooled := [name for name in data.spec.formulas if data.spec.is_pooled(name)]:
         notes.append(
             f"The formulas {listing(pooled, 8)} share coefficients across studies. The "
             "conventional approaches need independent studies, so they fit each by itself."
         )
-    return ConventionalResults(transported, outcome.records[0], approaches, notes)
+    return ConventionalResults(transported, outcome.descriptions[0], approaches, notes)
 
 
 def _run(

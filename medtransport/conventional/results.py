@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._types import Label
-from ..covariance import Covariance
 from ..errors import listing
-from ..record import Record
+from ..inference.covariance import Covariance
 from ..report import sections
+from ..report.description import FitDescription
 from ..report.frames import tidy
 from ..report.tables import ShowsSummary, Summary
-from ..results import Results
+from ..results.fit import Results
 from ..synthesis.estimates import Estimates
 from ..synthesis.reml import RemlFit
 from .within import Reported
@@ -59,11 +59,11 @@ class ConventionalResults(ShowsSummary):
     def __init__(
         self,
         transported: Results,
-        record: Record,
+        description: FitDescription,
         approaches: dict[str, Approach],
         notes: list[str],
     ) -> None:
-        self._transported, self._record = transported, record
+        self._transported, self._description = transported, description
         self._approaches, self._notes = approaches, notes
 
     @property
@@ -105,7 +105,7 @@ class ConventionalResults(ShowsSummary):
         estimates = Estimates(values, Covariance.of(np.diag(variances)))
         counts = [len(x.reports) if x.fit else 0 for x in self._approaches.values()]
         return tidy(estimates, index, "difference", alpha).assign(
-            studies=[len(self._record.mediator_studies), *counts],
+            studies=[len(self._description.mediator_studies), *counts],
             scale=["standardized" if name == "correlations" else "difference" for name in index],
         )
 
@@ -122,7 +122,9 @@ class ConventionalResults(ShowsSummary):
         statsmodels.iolib.summary.Summary
         """
         summary, frame = Summary(), self.summary_frame(alpha)
-        summary.add_facts("Conventional and transported analyses", sections.fit_facts(self._record))
+        summary.add_facts(
+            "Conventional and transported analyses", sections.fit_facts(self._description)
+        )
         labels = [[_TITLES[name]] for name in frame.index]
         sections.add_estimates(summary, "Indirect effect", frame, labels, ["Approach"], alpha)
         if len(pooled := self._pooled()):
@@ -145,7 +147,7 @@ class ConventionalResults(ShowsSummary):
                 "Paths and correlations use the rows where their variables are observed, and an "
                 "outcome only with its mediator. A study with no outcome gives alpha and r_am."
             )
-        summary.add_notes(*self._notes, *self._record.notes)
+        summary.add_notes(*self._notes, *self._description.notes)
         return summary
 
     def _pooled(self) -> pd.DataFrame:

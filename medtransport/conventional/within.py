@@ -9,8 +9,8 @@ from statsmodels.genmod.families import Gaussian
 
 from .._types import Array
 from ..design.columns import Column
+from ..design.model_data import ModelData, build_data, evaluate
 from ..design.sample import Sample, Target
-from ..design.studies import Studies, build_studies, evaluate
 from ..errors import DataError, listing
 from ..nuisance.fit import fit_model
 
@@ -23,9 +23,9 @@ class Reported:
     covariance: Array
 
 
-def alone(studies: Studies, study: int) -> Studies:
+def alone(data: ModelData, study: int) -> ModelData:
     """One study by itself, as its own target."""
-    sample, spec = studies.sample, studies.spec
+    sample, spec = data.sample, data.spec
     rows = np.flatnonzero(sample.study == study)
     label, arm = sample.labels[study], sample.arm[rows]
     columns = {name: column.take(rows) for name, column in sample.columns.items()}
@@ -47,20 +47,20 @@ def alone(studies: Studies, study: int) -> Studies:
         unused_outcomes=sample.unused_outcomes[[study]],
         notes=(),
     )
-    mediator = studies.mediator and (studies.mediator.family or "multinomial")
-    return build_studies(spec, own, studies.outcome.family, mediator)
+    mediator = data.mediator and (data.mediator.family or "multinomial")
+    return build_data(spec, own, data.outcome.family, mediator)
 
 
-def mediator_scores(studies: Studies) -> tuple[Array, list[str]]:
+def mediator_scores(data: ModelData) -> tuple[Array, list[str]]:
     """The mediator as one number per row, with a sentence if that took a choice."""
-    left, response = studies.spec.formulas["mediator"].left, studies.mediator
+    left, response = data.spec.formulas["mediator"].left, data.mediator
     if len(left) > 1:
         raise DataError("There are several mediators, and so no single path.")
     if response is not None:
-        column, categories = studies.sample.columns[left[0].columns[0]], response.classes
+        column, categories = data.sample.columns[left[0].columns[0]], response.classes
         values = response.values
     else:
-        factor = evaluate(left[0], studies.sample)
+        factor = evaluate(left[0], data.sample)
         column, categories = Column(factor.name, factor.values[0]), factor.levels or ()
         values = column.values
     if len(categories) <= 2:
@@ -74,19 +74,19 @@ def mediator_scores(studies: Studies) -> tuple[Array, list[str]]:
     return values, [f"For paths and correlations, {scoring} in that order."]
 
 
-def paths(studies: Studies, study: int, mediator: Array) -> Reported:
+def paths(data: ModelData, study: int, mediator: Array) -> Reported:
     """The linear slopes of M on A (α) and of Y on M (β), given each formula's covariates."""
-    sample, spec = studies.sample, studies.spec
+    sample, spec = data.sample, data.spec
     roles = {spec.treatment, *spec.mediators}
     regressions = [
         ("mediator", sample.has_mediator, mediator, [sample.arm]),
-        ("outcome", sample.has_outcome, studies.outcome.values, [sample.arm, mediator]),
+        ("outcome", sample.has_outcome, data.outcome.values, [sample.arm, mediator]),
     ]
     found = []
     for name, among, response, regressors in regressions:
         if not len(rows := sample.rows(study, among)):
             break
-        terms = studies.designs[name]
+        terms = data.designs[name]
         covariates = terms.build(rows)[
             [bool(x - {spec.study}) and not x & roles for x in terms.reads]
         ]
@@ -99,9 +99,9 @@ def paths(studies: Studies, study: int, mediator: Array) -> Reported:
     return _combine(sample, study, found)
 
 
-def correlations(studies: Studies, study: int, mediator: Array) -> Reported:
+def correlations(data: ModelData, study: int, mediator: Array) -> Reported:
     """r_AM, r_AY and r_MY, each on the rows that have both of its variables."""
-    sample, outcome = studies.sample, studies.outcome.values
+    sample, outcome = data.sample, data.outcome.values
     pairs = [
         (sample.has_mediator, sample.arm, mediator),
         (sample.has_outcome, sample.arm, outcome),

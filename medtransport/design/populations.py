@@ -12,16 +12,16 @@ from ..errors import DataError, SpecificationError, listing, suggestion
 from .columns import Column
 from .factor import Factor
 from .formula import Parser
+from .model_data import ModelData
 from .sample import Target
-from .studies import Studies
 from .table import Table
 
 _MOST_SUBGROUPS = 20
 
 
-def split_target(studies: Studies, table: Table, by: str, namespace: Mapping[str, Any]) -> Studies:
+def split_target(data: ModelData, table: Table, by: str, namespace: Mapping[str, Any]) -> ModelData:
     """The same studies, with a target for each value that `by` takes in the present one."""
-    sample, spec = studies.sample, studies.spec
+    sample, spec = data.sample, data.spec
     if not isinstance(by, str):
         raise SpecificationError("by must be a column name, or an expression such as 'age > 50'.")
     if by.isidentifier() and by not in table.names:
@@ -65,4 +65,4 @@ def split_target(studies: Studies, table: Table, by: str, namespace: Mapping[str
             if known
             else Target(label, whole.host, whole.population & inside)
         )
-    return replace(studies, sample=replace(sample, targets=tuple(targets)))
+    return replace(data, sample=replace(sample, targets=tuple(targets)))

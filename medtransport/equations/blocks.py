@@ -81,7 +81,7 @@ class Block:
 RowFunction = Callable[[Block], Tracked]
 
 
-class Grid:
+class RowSets:
     """The three sets of rows that the estimators sum over, cut into blocks.
 
     Parameters

@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.genmod.families import Gamma
 
 from .._types import Array
-from .blocks import ALL, Block, Grid, RowFunction, gather
+from .blocks import ALL, Block, RowFunction, RowSets, gather
 from .glm import GLM
 from .newton import Basis, maximize
 from .tracked import Ledger, Tracked, linear
@@ -40,9 +40,9 @@ class Step(ABC):
 class Total(Step):
     """A weighted sum over rows. A mean is a ratio of two totals."""
 
-    def __init__(self, grid: Grid, blocks: list[Block], term: RowFunction) -> None:
+    def __init__(self, sets: RowSets, blocks: list[Block], term: RowFunction) -> None:
         super().__init__(blocks, term)
-        self.value = np.zeros((*grid.shape, 1))
+        self.value = np.zeros((*sets.shape, 1))
         for block in blocks:
             self.value[block.cells] += block.evaluate(term).value @ block.weight[:, None]
 
@@ -53,9 +53,9 @@ class Total(Step):
         return linear(self, (ALL,) * 4, self.value, np.ones((1, 1)))
 
 
-def total(grid: Grid, arms: list[list[Block]], term: RowFunction) -> Tracked:
+def total(sets: RowSets, arms: list[list[Block]], term: RowFunction) -> Tracked:
     """The weighted sum of a term over rows, in each cell."""
-    return Total(grid, [block for blocks in arms for block in blocks], term).tracked()
+    return Total(sets, [block for blocks in arms for block in blocks], term).tracked()
 
 
 def one(block: Block) -> Tracked:
@@ -81,7 +81,7 @@ class Regression(Step):
 
     def __init__(
         self,
-        grid: Grid,
+        sets: RowSets,
         arms: list[list[Block]],
         family: Any,
         response: RowFunction,
@@ -96,7 +96,7 @@ class Regression(Step):
         self.unsolved: list[Block] = []
         self._slopes: dict[Block, tuple[Array, Array]] = {}
         solutions = [self._solve(blocks, family) for blocks in arms]
-        self.coef = np.zeros((*grid.shape, solutions[0].shape[-1]))
+        self.coef = np.zeros((*sets.shape, solutions[0].shape[-1]))
         for blocks, solution in zip(arms, solutions, strict=True):
             self.coef[blocks[0].cells] = solution
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design.studies import Studies
+from ..design.model_data import ModelData
 from ..equations.blocks import Block
 from ..errors import SpecificationError, check_choice, listing
 from ..nuisance.models import Nuisance
@@ -14,32 +14,32 @@ _CHUNK = 5_000
 _JUMP = 0.05
 
 
-def choose_integration(studies: Studies, asked: str | None) -> tuple[str, list[str]]:
+def choose_integration(data: ModelData, asked: str | None) -> tuple[str, list[str]]:
     """The integration, with a note if it is not the usual one or is not exact."""
     check_choice("integration", asked, (None, "auto", "density", "regression"))
     if asked == "regression":
         return asked, []
-    if reason := _obstacle(studies):
+    if reason := _obstacle(data):
         if asked == "density":
             raise SpecificationError(
                 f"integration='density' is not possible, because {reason}. Use "
                 "integration='regression'."
             )
-    elif not (reason := _jump(studies)):
+    elif not (reason := _jump(data)):
         return "density", []
     elif asked == "density":
         return asked, [f"Consider integration='regression': {reason}."]
     return "regression", [f"Regression integration was chosen because {reason}."]
 
 
-def against_density(studies: Studies) -> str | None:
+def against_density(data: ModelData) -> str | None:
     """Why density integration is undefined or inexact, if it is."""
-    return _obstacle(studies) or _jump(studies)
+    return _obstacle(data) or _jump(data)
 
 
-def untransported(studies: Studies) -> str | None:
+def untransported(data: ModelData) -> str | None:
     """A warning on covariates of Q that the regression for b does not see."""
-    spec = studies.spec
+    spec = data.spec
     seen = spec.formulas["mediator"].columns
     if not (unseen := [name for name in spec.covariates(["outcome"]) if name not in seen]):
         return None
@@ -50,30 +50,28 @@ def untransported(studies: Studies) -> str | None:
     )
 
 
-def is_continuous(studies: Studies) -> bool:
-    return studies.mediator is not None and studies.mediator.support is None
+def is_continuous(data: ModelData) -> bool:
+    return data.mediator is not None and data.mediator.support is None
 
 
-def _obstacle(studies: Studies) -> str | None:
-    left = studies.spec.formulas["mediator"].left
-    if studies.mediator is None:
+def _obstacle(data: ModelData) -> str | None:
+    left = data.spec.formulas["mediator"].left
+    if data.mediator is None:
         return (
             "there are several mediators"
             if len(left) > 1
             else f"the mediator is transformed, as {left[0].name}"
         )
-    name = studies.spec.mediators[0]
-    factors = [
-        f for f in studies.designs["outcome"].factors.values() if name in f.expression.columns
-    ]
+    name = data.spec.mediators[0]
+    factors = [f for f in data.designs["outcome"].factors.values() if name in f.expression.columns]
     for factor in factors:
         if not factor.is_rowwise():
             return f"the outcome term {factor.name} depends on all rows at once"
     curved = [factor for factor in factors if factor.name != name]
-    if not (curved and is_continuous(studies)):
+    if not (curved and is_continuous(data)):
         return None
-    sample = studies.sample
-    mediator = Nuisance(studies, sample.targets[0]).mediator
+    sample = data.sample
+    mediator = Nuisance(data, sample.targets[0]).mediator
     for start in range(0, len(sample), _CHUNK):
         rows = np.arange(start, min(start + _CHUNK, len(sample)))
         # The outermost nodes, and one between them for a term that is defined at levels only.
@@ -81,7 +79,7 @@ def _obstacle(studies: Studies) -> str | None:
         extremes = np.stack(
             [nodes.min(axis=(0, 1, 2, 3, 4)), nodes[1, 0, 0, 0, 0], nodes.max(axis=(0, 1, 2, 3, 4))]
         )
-        settings = studies.settings(np.zeros(1, int), np.array([[[0]], [[1]]]), extremes)
+        settings = data.settings(np.zeros(1, int), np.array([[[0]], [[1]]]), extremes)
         for factor in curved:
             try:
                 factor.at(rows, settings)
@@ -93,16 +91,16 @@ def _obstacle(studies: Studies) -> str | None:
     return None
 
 
-def _jump(studies: Studies) -> str | None:
+def _jump(data: ModelData) -> str | None:
     """Looks along a continuous mediator for a step, as in ``I(m > 0)`` or ``np.floor(m)``."""
-    if not is_continuous(studies):
+    if not is_continuous(data):
         return None
-    name, sample = studies.spec.mediators[0], studies.sample
+    name, sample = data.spec.mediators[0], data.sample
     observed = sample.columns[name].distinct()
     path = np.linspace(observed[0], observed[-1], 2000)[:, None]
     rows = np.linspace(0, len(sample) - 1, 10).astype(int)
-    settings = studies.settings(np.zeros(1, int), np.array([[[0]], [[1]]]), path)
-    for factor in studies.designs["outcome"].factors.values():
+    settings = data.settings(np.zeros(1, int), np.array([[[0]], [[1]]]), path)
+    for factor in data.designs["outcome"].factors.values():
         if name in factor.expression.columns:
             values = factor.at(rows, settings)
             steps = np.abs(np.diff(values, axis=-3)).max(axis=-3)

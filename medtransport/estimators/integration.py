@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..equations.blocks import Block, Grid, RowFunction, Side, gather
+from ..equations.blocks import Block, RowFunction, RowSets, Side, gather
 from ..equations.steps import Regression
 from ..equations.tracked import Tracked
 from ..nuisance.crossfit import within_range
@@ -38,13 +38,13 @@ class OverDensity:
 class ByRegression:
     """Regress Q on the right side of the mediator formula, within each study and arm."""
 
-    def __init__(self, nuisance: Nuisance, grid: Grid, family: Any) -> None:
-        self.nuisance, self.grid, self.family = nuisance, grid, family
-        self.design = nuisance.studies.designs["mediator"]
+    def __init__(self, nuisance: Nuisance, sets: RowSets, family: Any) -> None:
+        self.nuisance, self.sets, self.family = nuisance, sets, family
+        self.design = nuisance.data.designs["mediator"]
 
     def __call__(self, q: RowFunction) -> RowFunction:
-        arms = self.grid.mediator_arms
-        regression = Regression(self.grid, arms, self.family, q, self.features)
+        arms = self.sets.mediator_arms
+        regression = Regression(self.sets, arms, self.family, q, self.features)
         for blocks, basis in zip(arms, regression.bases, strict=True):
             arm = blocks[0].arms(Side.MEDIATOR).item()
             self.nuisance.support.check(self.design, basis, blocks[0].study, (arm,))
@@ -54,7 +54,7 @@ class ByRegression:
 
     def features(self, block: Block) -> Array:
         side = Side.MEDIATOR
-        settings = self.nuisance.studies.settings(block.studies(side), block.arms(side))
+        settings = self.nuisance.data.settings(block.studies(side), block.arms(side))
         return self.design.build(block.rows, settings)
 
 
@@ -65,19 +65,19 @@ class ByLearner(ByRegression):
     fold either. A cross-fitted Q would not do: it knows the fold through the other rows.
     """
 
-    def __init__(self, nuisance: Nuisance, grid: Grid, family: Any, learning: Learning) -> None:
-        super().__init__(nuisance, grid, family)
+    def __init__(self, nuisance: Nuisance, sets: RowSets, family: Any, learning: Learning) -> None:
+        super().__init__(nuisance, sets, family)
         self.learning = learning
         self.learner = resolve_learner(
             learning.learner("mediator"), "mediator", family, n_classes=0
         )
-        spec = nuisance.studies.spec
+        spec = nuisance.data.spec
         fixed = {spec.treatment, spec.study}
         self.columns = [j for j, read in enumerate(self.design.reads) if read - fixed]
 
     def __call__(self, q: RowFunction) -> RowFunction:
         jobs = {}
-        for blocks in self.grid.mediator_arms:
+        for blocks in self.sets.mediator_arms:
             for fold in range(self.learning.n_folds):
                 jobs.update(self._jobs(blocks, fold, q))
         models = self.learning.workers.map(Trained, list(jobs.values()), "Cross-fitting b")
@@ -87,12 +87,12 @@ class ByLearner(ByRegression):
     def _jobs(
         self, blocks: list[Block], fold: int, q: RowFunction
     ) -> dict[tuple[int, ...], tuple[Any, ...]]:
-        sample, first = self.grid.sample, blocks[0]
+        sample, first = self.sets.sample, blocks[0]
         where = f"the mediator model of {sample.name([first.study])}"
         rows = training_rows(np.concatenate([b.rows for b in blocks]), self.learning, fold, where)
         training = first.but(rows=rows, fold=fold)
         features = self.features(training).reshape(-1, len(rows))[self.columns].T
-        responses = np.broadcast_to(gather([training], q), (self.grid.shape[0], 1, 2, 1, len(rows)))
+        responses = np.broadcast_to(gather([training], q), (self.sets.shape[0], 1, 2, 1, len(rows)))
         weight, arm = sample.weight[rows], first.arms(Side.MEDIATOR).item()
         # One seed serves both arms a, so that their difference carries no noise of its own.
         seed = self.learning.seed_for("b", first.study, fold)
@@ -110,7 +110,7 @@ class ByLearner(ByRegression):
 
     def _predict(self, block: Block, trained: dict[tuple[int, ...], Trained]) -> Array:
         axes = [
-            range(size)[cells] for size, cells in zip(self.grid.shape, block.cells, strict=True)
+            range(size)[cells] for size, cells in zip(self.sets.shape, block.cells, strict=True)
         ]
         shape, folds = tuple(map(len, axes)), folds_of(block, self.learning)
         features = self.features(block)[..., self.columns, :]
@@ -121,4 +121,4 @@ class ByLearner(ByRegression):
                 cell = tuple(axis[i] for axis, i in zip(axes, index, strict=True))
                 chosen = features[index][:, folds == fold].T
                 predicted[index][folds == fold] = trained[(*cell, fold)].predict(chosen)
-        return within_range(predicted, self.family, self.nuisance.studies.outcome.values)
+        return within_range(predicted, self.family, self.nuisance.data.outcome.values)

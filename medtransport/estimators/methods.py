@@ -38,8 +38,8 @@ def onestep(t: Transport) -> Estimate:
 
 
 def tmle(t: Transport) -> Estimate:
-    q = t.shift(t.q, t.y, t.weights.outcome, t.grid.outcome_arms, t.q_family)
-    b = t.shift(t.integrate(q), q, t.weights.mediator, t.grid.mediator_arms, t.b_family)
+    q = t.shift(t.q, t.y, t.weights.outcome, t.sets.outcome_arms, t.q_family)
+    b = t.shift(t.integrate(q), q, t.weights.mediator, t.sets.mediator_arms, t.b_family)
     return Estimate(t.target_sum(b) / t.target_size, final=(q, b))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from statsmodels.genmod.families import Gamma, Gaussian
 
-from ..equations.blocks import Block, Grid, RowFunction, Side
+from ..equations.blocks import Block, RowFunction, RowSets, Side
 from ..equations.steps import Regression, one, total
 from ..equations.tracked import Tracked
 from ..errors import DataError
@@ -17,7 +17,7 @@ from ..nuisance.models import Nuisance
 from .integration import ByLearner, ByRegression, OverDensity
 from .options import Options
 from .scale import check_range, shift_family
-from .weights import Weights
+from .weights import TransportWeights
 
 
 class Transport:
@@ -25,26 +25,26 @@ class Transport:
 
     def __init__(self, nuisance: Nuisance, options: Options) -> None:
         self.nuisance, self.options = nuisance, options
-        self.studies = studies = nuisance.studies
-        self.weights = Weights(nuisance, options)
+        self.data = data = nuisance.data
+        self.weights = TransportWeights(nuisance, options)
         depth = 1
-        if options.integration == "density" and studies.mediator is not None:
-            depth = len(NODES if studies.mediator.support is None else studies.mediator.support)
-        self.grid = Grid(studies.sample, nuisance.target.rows, depth)
+        if options.integration == "density" and data.mediator is not None:
+            depth = len(NODES if data.mediator.support is None else data.mediator.support)
+        self.sets = RowSets(data.sample, nuisance.target.rows, depth)
         #: The scales on which Q and b are shifted; that of b is also its regression's.
-        self.q_family = shift_family(studies.outcome.family)
+        self.q_family = shift_family(data.outcome.family)
         linear = options.integration == "regression" and options.sequential_link == "identity"
         self.b_family = Gaussian() if linear else self.q_family
         #: Whether a shift was infinite, because an arm's outcomes are all 0 or all 1.
         self.at_limit = False
 
     def y(self, block: Block) -> Tracked:
-        return Tracked(self.studies.outcome.values[block.rows].reshape(1, 1, 1, 1, -1))
+        return Tracked(self.data.outcome.values[block.rows].reshape(1, 1, 1, 1, -1))
 
     def q(self, block: Block) -> Tracked:
         """Q: the mean outcome in study k under arm a."""
         predicted = self.nuisance["outcome"].predict(block, Side.OUTCOME)
-        return check_range(predicted, block, self.studies.outcome.family, "the outcome model")
+        return check_range(predicted, block, self.data.outcome.family, "the outcome model")
 
     @cached_property
     def b(self) -> RowFunction:
@@ -57,19 +57,19 @@ class Transport:
         if self.options.integration == "density":
             return OverDensity(nuisance)
         if learning is not None and learning.covers("mediator"):
-            return ByLearner(nuisance, self.grid, self.b_family, learning)
-        return ByRegression(nuisance, self.grid, self.b_family)
+            return ByLearner(nuisance, self.sets, self.b_family, learning)
+        return ByRegression(nuisance, self.sets, self.b_family)
 
     def outcome_sum(self, term: RowFunction) -> Tracked:
         """Σ Ω · term over R_k, the rows of study k and arm a with an outcome."""
-        return total(self.grid, self.grid.outcome_arms, _product(self.weights.outcome, term))
+        return total(self.sets, self.sets.outcome_arms, _product(self.weights.outcome, term))
 
     def mediator_sum(self, term: RowFunction) -> Tracked:
         """Σ W · term over R_p, the rows of study p and arm a* with a mediator."""
-        return total(self.grid, self.grid.mediator_arms, _product(self.weights.mediator, term))
+        return total(self.sets, self.sets.mediator_arms, _product(self.weights.mediator, term))
 
     def target_sum(self, term: RowFunction) -> Tracked:
-        return total(self.grid, [self.grid.target], term)
+        return total(self.sets, [self.sets.target], term)
 
     @cached_property
     def target_size(self) -> Tracked:
@@ -86,16 +86,16 @@ class Transport:
     ) -> RowFunction:
         """Move a prediction until its weighted residuals sum to zero within each arm."""
         if self.options.fluctuation == "linear":
-            cross = total(self.grid, arms, _product(weight, difference(response, initial)))
-            square = total(self.grid, arms, _product(weight, weight))
+            cross = total(self.sets, arms, _product(weight, difference(response, initial)))
+            square = total(self.sets, arms, _product(weight, weight))
             slope = cross / square
             return lambda block: (
                 block.evaluate(initial) + slope.at(block.cells) * block.evaluate(weight)
             )
-        step = Regression(self.grid, arms, family, response, weight=weight, initial=initial)
+        step = Regression(self.sets, arms, family, response, weight=weight, initial=initial)
         if step.unsolved:
             if isinstance(family, Gaussian | Gamma):
-                where = self.studies.sample.name([block.study for block in step.unsolved])
+                where = self.data.sample.name([block.study for block in step.unsolved])
                 raise DataError(
                     f"TMLE's shift has no solution in {where}, where the predictions or weights "
                     "are extreme. Look at diagnostics(), or use method='onestep'."

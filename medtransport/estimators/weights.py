@@ -13,7 +13,7 @@ K, P = Side.OUTCOME, Side.MEDIATOR
 _ONE = Tracked(np.ones((1, 1, 1, 1, 1)))
 
 
-class Weights:
+class TransportWeights:
     """W and Ω for any block of rows, capped if the options say so."""
 
     def __init__(self, nuisance: Nuisance, options: Options) -> None:
@@ -74,7 +74,7 @@ class Weights:
         model = self.nuisance.get(name)
         if model is None:
             return _ONE
-        fitted = np.isin(block.studies(side), np.concatenate(model.task.groups)) * 1.0
+        fitted = np.isin(block.studies(side), np.concatenate(model.setup.groups)) * 1.0
         return model.predict(block, side) * fitted + (1 - fitted) if fitted.any() else _ONE
 
     def _trimmed(self, weight: Tracked) -> Tracked:

@@ -10,15 +10,15 @@ import numpy as np
 
 from .._parallel import Workers
 from .._types import Array
-from ..covariance import Covariance
+from ..design.model_data import ModelData
 from ..design.sample import Sample
-from ..design.studies import Studies
 from ..errors import DataError, SpecificationError
 from ..estimators.methods import METHODS
 from ..estimators.options import Options
 from ..estimators.transport import Transport
 from ..nuisance.folds import Learning
 from ..nuisance.models import Nuisance
+from .covariance import Covariance
 
 _BATCH = 10
 
@@ -33,7 +33,7 @@ class _Draw:
 
 
 def bootstrap(
-    studies: Studies,
+    data: ModelData,
     options: Options,
     learning: Learning | None,
     methods: Sequence[str],
@@ -45,12 +45,11 @@ def bootstrap(
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(n_boot)
     learning = learning and replace(learning, workers=Workers(n_jobs=1, progress=False))
     jobs = [
-        (studies, options, learning, methods, seeds[i : i + _BATCH])
-        for i in range(0, n_boot, _BATCH)
+        (data, options, learning, methods, seeds[i : i + _BATCH]) for i in range(0, n_boot, _BATCH)
     ]
     draws = [draw for batch in workers.each(_refit_many, jobs, "Bootstrap") for draw in batch]
     good = [draw.thetas for draw in draws if draw.thetas is not None]
-    units = "rows" if studies.sample.cluster is None else "clusters"
+    units = "rows" if data.sample.cluster is None else "clusters"
     notes = [
         f"The bootstrap resampled {units} within study {n_boot:,} times; {n_boot - len(good):,} "
         "resamples failed."
@@ -95,7 +94,7 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def _refit_many(
-    studies: Studies,
+    data: ModelData,
     options: Options,
     learning: Learning | None,
     methods: Sequence[str],
@@ -103,26 +102,26 @@ def _refit_many(
 ) -> list[_Draw]:
     draws = []
     for seed in seeds:
-        sample = resample(studies.sample, np.random.default_rng(seed))
+        sample = resample(data.sample, np.random.default_rng(seed))
         try:
             with np.errstate(all="ignore"):
-                draws.append(_refit(replace(studies, sample=sample), options, learning, methods))
+                draws.append(_refit(replace(data, sample=sample), options, learning, methods))
         except (DataError, SpecificationError, np.linalg.LinAlgError) as error:
             draws.append(_Draw(failure=str(error)))
     return draws
 
 
 def _refit(
-    studies: Studies, options: Options, learning: Learning | None, methods: Sequence[str]
+    data: ModelData, options: Options, learning: Learning | None, methods: Sequence[str]
 ) -> _Draw:
-    shared = Nuisance(studies, studies.sample.targets[0], learning, lenient=True)
-    transports = [Transport(shared.retargeted(t), options) for t in studies.sample.targets]
+    shared = Nuisance(data, data.sample.targets[0], learning, lenient=True)
+    transports = [Transport(shared.retargeted(t), options) for t in data.sample.targets]
     thetas = {
         method: np.concatenate([METHODS[method](t).theta.value.ravel() for t in transports])
         for method in methods
     }
     for t in transports:
-        t.grid.forget()
+        t.sets.forget()
     if not all(np.isfinite(theta).all() for theta in thetas.values()):
         return _Draw(failure="An estimate was not finite.")
     return _Draw(thetas, lost_level=any(t.nuisance.support.lapses for t in transports))

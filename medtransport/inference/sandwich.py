@@ -13,12 +13,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._types import Array
-from ..covariance import Covariance
 from ..design.sample import Sample
 from ..equations.blocks import Side
 from ..equations.steps import Step
 from ..equations.tracked import Ledger
 from ..nuisance.parametric import Parametric
+from .covariance import Covariance
 
 _CHUNK_SIZE = 2**23
 
@@ -70,9 +70,9 @@ class _Influence:
                 else:
                     model, side, equation = key
                     self._load(model, side, equation, derivative, cells)
-        self.shared = [(m, n) for m, n in self.loadings if len(m.task.groups[n]) > 1]
+        self.shared = [(m, n) for m, n in self.loadings if len(m.setup.groups[n]) > 1]
         self.own = {
-            (m, n): m.task.groups[n][0] for m, n in self.loadings if (m, n) not in self.shared
+            (m, n): m.setup.groups[n][0] for m, n in self.loadings if (m, n) not in self.shared
         }
 
     def _load(

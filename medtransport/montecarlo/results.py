@@ -12,8 +12,8 @@ from scipy import special
 
 from .._types import Array
 from ..errors import DataError, SpecificationError, suggestion
+from ..io.runs import Run, levels_of, values_of
 from ..synthesis.estimates import check_alpha
-from .encoding import Run, levels_of, values_of
 
 
 class MonteCarloResults:

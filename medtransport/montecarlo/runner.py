@@ -13,8 +13,8 @@ import numpy as np
 from .._parallel import Workers
 from .._types import Seed
 from ..errors import SpecificationError, warn
-from .encoding import Run, as_frame, encode, values_of
-from .journal import Journal
+from ..io.journal import Journal
+from ..io.runs import Run, as_frame, encode, values_of
 from .results import MonteCarloResults
 
 _Experiment: TypeAlias = Callable[[np.random.Generator], Any]

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import Binomial, Gaussian, Poisson
 from threadpoolctl import ThreadpoolController
 
 from .._types import Array
-from .stepped import SteppedGLM, loss
+from .stepwise_glm import SteppedGLM, loss
 
 _THREADS = ThreadpoolController()
 _HELD_OUT = 5  # one row in five

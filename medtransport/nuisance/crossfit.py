@@ -12,7 +12,7 @@ from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked
 from .folds import Learning, folds_of, training_rows
 from .learner import Trained, resolve_learner
-from .task import Task
+from .setups import ModelSetup
 
 #: Learned probabilities are kept this far from 0 and 1, since the estimators divide by them.
 BOUND = 1e-3
@@ -22,55 +22,56 @@ _LINK_MARGIN = 1e-6
 class CrossFitted:
     """The fits of one task by a learner: one for each group of studies and each fold left out."""
 
-    def __init__(self, task: Task, learning: Learning) -> None:
-        self.task, self.learning = task, learning
-        self.columns = [j for j, read in enumerate(task.design.reads) if read]
+    def __init__(self, setup: ModelSetup, learning: Learning) -> None:
+        self.setup, self.learning = setup, learning
+        self.columns = [j for j, read in enumerate(setup.design.reads) if read]
         self.group_of = {
-            study: number for number, group in enumerate(task.groups) for study in group
+            study: number for number, group in enumerate(setup.groups) for study in group
         }
         binary = (
-            isinstance(task.family, Binomial) and np.isin(task.response[task.among], (0, 1)).all()
+            isinstance(setup.family, Binomial)
+            and np.isin(setup.response[setup.among], (0, 1)).all()
         )
-        self.n_classes = len(task.classes) if task.family is None else 2 * int(binary)
+        self.n_classes = len(setup.classes) if setup.family is None else 2 * int(binary)
         self.learner = resolve_learner(
-            learning.learner(task.name), task.name, task.family, self.n_classes
+            learning.learner(setup.name), setup.name, setup.family, self.n_classes
         )
         self.bounded: set[int] = set()
-        self.weight, self.log_scales = task.studies.sample.weight.copy(), np.zeros(1)
-        if task.members:
-            rows = task.rows(task.members)
-            self.weight[rows], self.log_scales = task.balanced(rows)
+        self.weight, self.log_scales = setup.data.sample.weight.copy(), np.zeros(1)
+        if setup.members:
+            rows = setup.rows(setup.members)
+            self.weight[rows], self.log_scales = setup.balanced(rows)
         jobs = [
-            self._job(n, fold) for n in range(len(task.groups)) for fold in range(learning.n_folds)
+            self._job(n, fold) for n in range(len(setup.groups)) for fold in range(learning.n_folds)
         ]
-        trained = learning.workers.map(Trained, jobs, f"Cross-fitting {task.name}")
+        trained = learning.workers.map(Trained, jobs, f"Cross-fitting {setup.name}")
         self.trained = [
             trained[i : i + learning.n_folds] for i in range(0, len(jobs), learning.n_folds)
         ]
 
     def _job(self, number: int, fold: int) -> tuple[Any, ...]:
-        task, group = self.task, self.task.groups[number]
-        rows = training_rows(task.rows(group), self.learning, fold, task.where(group))
-        features = task.design.build(rows)[self.columns].T
+        setup, group = self.setup, self.setup.groups[number]
+        rows = training_rows(setup.rows(group), self.learning, fold, setup.where(group))
+        features = setup.design.build(rows)[self.columns].T
         weight = self.weight[rows]
-        seed = self.learning.seed_for(task.name, number, fold)
-        return self.learner, features, task.response[rows], weight, self.n_classes, seed
+        seed = self.learning.seed_for(setup.name, number, fold)
+        return self.learner, features, setup.response[rows], weight, self.n_classes, seed
 
     def predict(self, block: Block, side: Side) -> Tracked:
-        predicted, family = self._predict(block, side), self.task.family
+        predicted, family = self._predict(block, side), self.setup.family
         if family is None:
             probabilities = self._bound(block, predicted, BOUND, 1)
             return Tracked(np.moveaxis(probabilities / probabilities.sum(-1, keepdims=True), -1, 0))
         mean = predicted[..., 1] if self.n_classes else predicted
-        if self.task.name == "outcome" or isinstance(family, Gaussian):
-            return Tracked(within_range(mean, family, self.task.response))
+        if self.setup.name == "outcome" or isinstance(family, Gaussian):
+            return Tracked(within_range(mean, family, self.setup.response))
         return Tracked(
-            self._bound(block, mean, BOUND, 1 if "missing" in self.task.name else 1 - BOUND)
+            self._bound(block, mean, BOUND, 1 if "missing" in self.setup.name else 1 - BOUND)
         )
 
     def log_odds(self, block: Block, side: Side) -> Tracked:
-        members = self.task.members or []
-        features = self.task.design.build(block.rows)[self.columns].T
+        members = self.setup.members or []
+        features = self.setup.design.build(block.rows)[self.columns].T
         probabilities = self._out_of_fold(0, features, block)
         # The floor falls with the number of studies, whose shares can all be small.
         logs = np.log(self._bound(block, probabilities, BOUND / len(members), 1))
@@ -83,14 +84,14 @@ class CrossFitted:
         if not self.bounded:
             return []
         return [
-            f"The {self.task.name} learner gave probabilities too near 0 or 1 to divide by for "
+            f"The {self.setup.name} learner gave probabilities too near 0 or 1 to divide by for "
             f"{len(self.bounded):,} rows. They were bounded, at {BOUND:g} or closer."
         ]
 
     def _predict(self, block: Block, side: Side) -> Array:
         """``[..., k, p, a, a*, row]``, with classes on one more axis at the end."""
         studies, axis = block.studies(side), side.value - 6
-        features = np.swapaxes(self.task.features(block, side)[..., self.columns, :], -1, -2)
+        features = np.swapaxes(self.setup.features(block, side)[..., self.columns, :], -1, -2)
         shape = np.broadcast_shapes(features.shape, (*studies.shape, 1))
         parts = [
             self._out_of_fold(self.group_of.get(study), part, block)
@@ -114,7 +115,7 @@ class CrossFitted:
 
     def _bound(self, block: Block, values: Array, low: float, high: float) -> Array:
         outside = (values < low) | (values > high)
-        if self.task.family is None:
+        if self.setup.family is None:
             outside = np.asarray(outside.any(axis=-1))
         self.bounded.update(block.rows[outside.reshape(-1, len(block.rows)).any(axis=0)].tolist())
         return np.clip(values, low, high)

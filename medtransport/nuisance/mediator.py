@@ -15,7 +15,7 @@ from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked, chain
 from ..errors import DataError
 from .parametric import Parametric
-from .task import Predictor, Task
+from .setups import ModelSetup, Predictor
 
 NODES, _NODE_WEIGHTS = hermegauss(30)
 
@@ -55,22 +55,22 @@ class Discrete:
 class Normal:
     """A Gaussian mediator. Each study has its own variance, also when the mean is pooled."""
 
-    def __init__(self, model: Predictor, task: Task, fitted: Array) -> None:
-        self.model, self.observed = model, task.response
-        sample = task.studies.sample
-        residual = task.response - fitted
+    def __init__(self, model: Predictor, setup: ModelSetup, fitted: Array) -> None:
+        self.model, self.observed = model, setup.response
+        sample = setup.data.sample
+        residual = setup.response - fitted
         self.variance = Parametric(
             replace(
-                task,
+                setup,
                 name="mediator variance",
-                design=task.design.intercept(),
+                design=setup.design.intercept(),
                 response=residual**2,
                 family=Gaussian(),
                 groups=[[study] for study in range(sample.n_sources)],
             )
         )
         variances = self.variance.coef[: sample.n_sources, 0, 0]
-        if len(flat := np.flatnonzero(variances <= 1e-16 * np.nanvar(task.response))):
+        if len(flat := np.flatnonzero(variances <= 1e-16 * np.nanvar(setup.response))):
             raise DataError(
                 f"In {sample.name(flat)} the mediator formula determines the mediator exactly, so "
                 "it has no variation of its own. Use fewer terms, or remove the study."
@@ -110,12 +110,12 @@ class Normal:
 
 def _variance_slopes(model: Parametric, residual: Array) -> Array:
     """d(variance)/d(the mean's coefficients) by study: zero for a study's own least squares."""
-    task, sample = model.task, model.task.studies.sample
-    slopes = np.zeros((sample.n_sources, len(task.design.names)))
+    setup, sample = model.setup, model.setup.data.sample
+    slopes = np.zeros((sample.n_sources, len(setup.design.names)))
     for study in range(sample.n_sources):
-        rows = sample.rows(study, task.among)
-        design, weight = task.design.build(rows), sample.weight[rows]
-        gain = task.family.link.inverse_deriv(model.coef[study, 0] @ design)
+        rows = sample.rows(study, setup.among)
+        design, weight = setup.design.build(rows), sample.weight[rows]
+        gain = setup.family.link.inverse_deriv(model.coef[study, 0] @ design)
         slopes[study] = -2 * design @ (weight * residual[rows] * gain) / weight.sum()
     return slopes
 

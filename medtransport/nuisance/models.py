@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
+from ..design.model_data import ModelData
 from ..design.sample import Target
-from ..design.studies import Studies
 from ..equations.blocks import Block, Side
 from ..equations.newton import Basis
 from .crossfit import CrossFitted
 from .folds import Learning
 from .mediator import Discrete, Distribution, Normal
 from .parametric import Parametric
+from .setups import ModelSetup
 from .support import Support
-from .task import Task
 from .tasks import define
 
 Model = Parametric | CrossFitted
@@ -30,19 +30,19 @@ class Nuisance:
 
     def __init__(
         self,
-        studies: Studies,
+        data: ModelData,
         target: Target,
         learning: Learning | None = None,
         lenient: bool = False,
     ) -> None:
-        self.studies, self.target, self.learning = studies, target, learning
-        self.support = Support(studies, target, lenient)
+        self.data, self.target, self.learning = data, target, learning
+        self.support = Support(data, target, lenient)
         self.used: dict[str, Model | None] = {}
         self._fitted: dict[object, Model | None] = {}
 
     def retargeted(self, target: Target) -> Nuisance:
         """The models for another target, or another estimator, sharing every fit they can."""
-        other = Nuisance(self.studies, target, self.learning, self.support.lenient)
+        other = Nuisance(self.data, target, self.learning, self.support.lenient)
         other._fitted = self._fitted
         return other
 
@@ -51,7 +51,7 @@ class Nuisance:
             owner = {"target_share": self.target}.get(name, self.target.host)
             key = (name, owner) if name in _DEPEND_ON_TARGET else name
             if key not in self._fitted:
-                self._fitted[key] = self._fit(define(name, self.studies, self.target))
+                self._fitted[key] = self._fit(define(name, self.data, self.target))
             self.used[name] = model = self._fitted[key]
             if model is not None:
                 self._check_support(model)
@@ -66,46 +66,46 @@ class Nuisance:
 
     @cached_property
     def mediator(self) -> Distribution:
-        model, response = self["mediator"], self.studies.mediator
+        model, response = self["mediator"], self.data.mediator
         if response is not None and response.support is not None:
             return Discrete(model, response)
-        return Normal(model, model.task, own_predictions(model))
+        return Normal(model, model.setup, own_predictions(model))
 
     @property
     def notes(self) -> list[str]:
         return [note for model in self.used.values() if model for note in model.notes]
 
-    def _fit(self, task: Task) -> Model | None:
-        if not task.groups:
+    def _fit(self, setup: ModelSetup) -> Model | None:
+        if not setup.groups:
             return None
-        if self.learning is not None and self.learning.covers(task.name):
-            return CrossFitted(task, self.learning)
-        return Parametric(task)
+        if self.learning is not None and self.learning.covers(setup.name):
+            return CrossFitted(setup, self.learning)
+        return Parametric(setup)
 
     def _check_support(self, model: Model) -> None:
-        task, sample = model.task, self.studies.sample
-        if task.name == "membership":
+        setup, sample = model.setup, self.data.sample
+        if setup.name == "membership":
             groups = [[study] for study in range(sample.n_sources)]
-        elif task.name in ("outcome", "mediator"):
-            groups = task.groups
+        elif setup.name in ("outcome", "mediator"):
+            groups = setup.groups
         else:
             return
         for number, group in enumerate(groups):
-            if isinstance(model, Parametric) and not task.members:
+            if isinstance(model, Parametric) and not setup.members:
                 basis = model.fits[number].basis
             else:
-                rows = task.rows(group)
-                basis = Basis.of(task.design.build(rows), sample.weight[rows])
-            mediators = self._mediator_probes if basis.aliased and task.name == "outcome" else None
+                rows = setup.rows(group)
+                basis = Basis.of(setup.design.build(rows), sample.weight[rows])
+            mediators = self._mediator_probes if basis.aliased and setup.name == "outcome" else None
             for study in group:
-                self.support.check(task.design, basis, study, mediators=mediators)
+                self.support.check(setup.design, basis, study, mediators=mediators)
 
     @cached_property
     def _mediator_probes(self) -> dict[str, Array]:
         """A few observed values that span the mediators: all levels, or a range of quantiles."""
-        sample = self.studies.sample
+        sample = self.data.sample
         rows = np.flatnonzero(sample.has_mediator & (sample.weight > 0))
-        columns = [sample.columns[name] for name in self.studies.spec.mediators]
+        columns = [sample.columns[name] for name in self.data.spec.mediators]
         chosen = []
         for column in columns:
             first = np.unique(column.values[rows], return_index=True)[1]
@@ -116,11 +116,11 @@ class Nuisance:
 
 def own_predictions(model: Model) -> Array:
     """Each fitted row's mean in its own study and arm, and NaN for the other rows."""
-    task, sample = model.task, model.task.studies.sample
+    setup, sample = model.setup, model.setup.data.sample
     means = np.full(len(sample), np.nan)
-    for study in (study for group in task.groups for study in group):
+    for study in (study for group in setup.groups for study in group):
         for arm in (0, 1):
-            rows = sample.rows(study, task.among, arm)
+            rows = sample.rows(study, setup.among, arm)
             cells = (slice(None), slice(study, study + 1), slice(None), slice(arm, arm + 1))
             means[rows] = model.predict(Block(sample, rows, cells), Side.MEDIATOR).value.ravel()
     return means

@@ -13,7 +13,7 @@ from ..equations.tracked import Tracked, chain, linear
 from ..errors import listing
 from .fit import Fit, fit_model
 from .multinomial import softmax
-from .task import Task
+from .setups import ModelSetup
 
 
 class Parametric:
@@ -23,45 +23,45 @@ class Parametric:
     own log odds, so the one fit hands a different equation to each.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.rows = [task.rows(group) for group in task.groups]
+    def __init__(self, setup: ModelSetup) -> None:
+        self.setup = setup
+        self.rows = [setup.rows(group) for group in setup.groups]
         self.fits = [
-            self._fit(group, rows) for group, rows in zip(task.groups, self.rows, strict=True)
+            self._fit(group, rows) for group, rows in zip(setup.groups, self.rows, strict=True)
         ]
-        width = len(task.design.names)
-        equations = len(task.classes) - 1 if task.family is None and not task.members else 1
-        self.coef = np.zeros((len(task.studies.sample.labels), equations, width))
+        width = len(setup.design.names)
+        equations = len(setup.classes) - 1 if setup.family is None and not setup.members else 1
+        self.coef = np.zeros((len(setup.data.sample.labels), equations, width))
         #: For each study with coefficients: the fit, and which of its coefficients they are.
         self.sources: dict[int, tuple[int, slice]] = {}
-        for number, group in enumerate(task.groups):
-            for position, study in enumerate(task.members[1:] if task.members else group):
-                start = position * width if task.members else 0
+        for number, group in enumerate(setup.groups):
+            for position, study in enumerate(setup.members[1:] if setup.members else group):
+                start = position * width if setup.members else 0
                 self.sources[study] = number, slice(start, start + equations * width)
                 self.coef[study].flat = self.fits[number].coef.ravel()[self.sources[study][1]]
 
     def _fit(self, group: list[int], rows: Array) -> Fit:
-        task = self.task
-        design, response = task.design.build(rows), task.response[rows]
+        setup = self.setup
+        design, response = setup.design.build(rows), setup.response[rows]
 
         def fit(weight: Array) -> Fit:
-            classes = len(task.classes)
-            return fit_model(design, response, weight, task.family, classes, task.where(group))
+            classes = len(setup.classes)
+            return fit_model(design, response, weight, setup.family, classes, setup.where(group))
 
-        weight = task.studies.sample.weight[rows]
-        if not task.members or np.ptp(weight) == 0:
+        weight = setup.data.sample.weight[rows]
+        if not setup.members or np.ptp(weight) == 0:
             return fit(weight)
         # Whether the studies are separated does not depend on the weights' scales.
-        even, log_scales = task.balanced(rows)
+        even, log_scales = setup.balanced(rows)
         if not (trial := fit(even)).penalized:
             return fit(weight)
         constant = trial.basis.transform @ (trial.basis.transform.T @ (design @ even / even.sum()))
         return replace(trial, coef=trial.coef + np.outer(log_scales[1:], constant))
 
     def predict(self, block: Block, side: Side) -> Tracked:
-        design = self.task.features(block, side)
-        if self.task.family is not None:
-            return self.linear(block, side, design).inverse_link(self.task.family.link)
+        design = self.setup.features(block, side)
+        if self.setup.family is not None:
+            return self.linear(block, side, design).inverse_link(self.setup.family.link)
         odds = [self.linear(block, side, design, e) for e in range(self.coef.shape[1])]
         probabilities = softmax(np.stack([line.value for line in odds]))
 
@@ -72,7 +72,7 @@ class Parametric:
         return chain(probabilities, (_stack(odds), backward))
 
     def log_odds(self, block: Block, side: Side) -> Tracked:
-        return self.linear(block, side, self.task.features(block, side))
+        return self.linear(block, side, self.setup.features(block, side))
 
     def linear(self, block: Block, side: Side, design: Array, equation: int = 0) -> Tracked:
         """One equation's coefficients at the side's study, applied to a design."""
@@ -85,32 +85,32 @@ class Parametric:
         rows, fit = self.rows[number][positions], self.fits[number]
         if not len(rows):
             return rows, np.empty((fit.sensitivity.shape[1], 0))
-        return rows, fit.scores(positions, self.task.design.build(rows))
+        return rows, fit.scores(positions, self.setup.design.build(rows))
 
     @property
     def notes(self) -> list[str]:
         """Sentences on the fits that were penalized or lost a column."""
-        task, sample = self.task, self.task.studies.sample
-        pairs = list(zip(task.groups, self.fits, strict=True))
+        setup, sample = self.setup, self.setup.data.sample
+        pairs = list(zip(setup.groups, self.fits, strict=True))
         notes = []
         if penalized := [study for group, fit in pairs if fit.penalized for study in group]:
             notes.append(
-                f"Firth's penalty was used in {task.where(penalized)}, where the terms predict "
+                f"Firth's penalty was used in {setup.where(penalized)}, where the terms predict "
                 "some responses perfectly (separation) and the plain fit does not converge."
             )
         lost: dict[tuple[str, ...], list[int]] = {}
         for group, fit in pairs:
             # A pooled formula has columns for studies that take no part in this fit.
-            absent = task.studies.spec.study if len(group) < sample.n_sources else None
+            absent = setup.data.spec.study if len(group) < sample.n_sources else None
             names = [
-                task.design.names[j]
+                setup.design.names[j]
                 for j in fit.basis.aliased
-                if absent not in task.design.reads[j]
+                if absent not in setup.design.reads[j]
             ]
             if names:
                 lost.setdefault(tuple(names), []).extend(group)
         return notes + [
-            f"Dropped {listing(names)} from {task.where(studies)}: constant there, or determined "
+            f"Dropped {listing(names)} from {setup.where(studies)}: constant there, or determined "
             "by other columns, and not needed for the target."
             for names, studies in lost.items()
         ]

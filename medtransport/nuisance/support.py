@@ -6,8 +6,8 @@ import numpy as np
 
 from .._types import Array
 from ..design.matrix import Design
+from ..design.model_data import ModelData
 from ..design.sample import Target
-from ..design.studies import Studies
 from ..equations.newton import Basis
 from ..errors import DataError, listing
 
@@ -22,8 +22,8 @@ class Support:
     counted in `lapses` and let through; a lost treatment or mediator column never is.
     """
 
-    def __init__(self, studies: Studies, target: Target, lenient: bool = False) -> None:
-        self.studies, self.target, self.lenient = studies, target, lenient
+    def __init__(self, data: ModelData, target: Target, lenient: bool = False) -> None:
+        self.data, self.target, self.lenient = data, target, lenient
         self.lapses = 0
 
     def check(
@@ -37,8 +37,8 @@ class Support:
         """Raise unless the target's rows, put in a study and its arms, need no aliased column."""
         if not basis.aliased:
             return
-        sample, spec = self.studies.sample, self.studies.spec
-        settings = self.studies.settings(np.array([study]), np.reshape(arms, (-1, 1)))
+        sample, spec = self.data.sample, self.data.spec
+        settings = self.data.settings(np.array([study]), np.reshape(arms, (-1, 1)))
         settings |= {name: values.reshape(-1, 1, 1) for name, values in (mediators or {}).items()}
         rows = self.target.rows[sample.weight[self.target.rows] > 0]
         gaps = np.hstack(
@@ -65,14 +65,14 @@ class Support:
         )
 
     def _remedy(self, columns: list[str]) -> str:
-        spec = self.studies.spec
+        spec = self.data.spec
         if {spec.treatment, *spec.mediators} & set(columns):
             return (
                 "A level may be absent there, or the treatment may determine the mediator. Merge "
                 "rare levels, drop the term, or let the studies share it."
             )
         for name in columns:
-            if (count := len(self.studies.sample.columns[name].levels or ())) > _MANY_LEVELS:
+            if (count := len(self.data.sample.columns[name].levels or ())) > _MANY_LEVELS:
                 return (
                     f"Column {name!r} was read as {count} categories: convert it to numbers if it "
                     "is a quantity or a date, and otherwise merge its rare levels."

@@ -9,54 +9,54 @@ import numpy as np
 from statsmodels.genmod.families import Binomial
 
 from .._types import Array
+from ..design.model_data import ModelData
 from ..design.sample import Target
-from ..design.studies import Studies
-from .task import Task
+from .setups import ModelSetup
 
 
-def define(name: str, studies: Studies, target: Target) -> Task:
+def define(name: str, data: ModelData, target: Target) -> ModelSetup:
     """The task behind a model's name. One with no groups has nothing to fit."""
-    sample = studies.sample
+    sample = data.sample
     sources, logit = range(sample.n_sources), Binomial()
 
     def by_study(
         response: Array, family: Any, among: Array, which: Iterable[int], **more: Any
-    ) -> Task:
+    ) -> ModelSetup:
         chosen = [int(study) for study in which]
-        groups = [chosen] if chosen and studies.spec.is_pooled(name) else [[s] for s in chosen]
-        return Task(name, studies, studies.designs[name], response, family, among, groups, **more)
+        groups = [chosen] if chosen and data.spec.is_pooled(name) else [[s] for s in chosen]
+        return ModelSetup(name, data, data.designs[name], response, family, among, groups, **more)
 
-    def missingness(observed: Array, among: Array, candidates: Iterable[int]) -> Task:
+    def missingness(observed: Array, among: Array, candidates: Iterable[int]) -> ModelSetup:
         lacking = sample.count(among & ~observed & (sample.weight > 0))
         return by_study(observed * 1.0, logit, among, [s for s in candidates if lacking[s]])
 
-    def membership(first: int, among: Array) -> Task:
+    def membership(first: int, among: Array) -> ModelSetup:
         members = [first, *(study for study in sources if study != first)]
         position = np.zeros(len(sample.labels), int)
         position[members] = np.arange(len(members))
         classes = tuple(sample.labels[study] for study in members)
         groups = [members] if len(members) > 1 else []
         response = position[sample.study]
-        return Task(
-            name, studies, studies.designs[name], response, None, among, groups, classes, members
+        return ModelSetup(
+            name, data, data.designs[name], response, None, among, groups, classes, members
         )
 
-    def share(inside: Array) -> Task:
+    def share(inside: Array) -> ModelSetup:
         # Every study reads the host's fit, so they form one group although only it has rows.
         host = (sample.study == target.host) & (sample.weight > 0)
         everyone = [list(range(len(sample.labels)))] if not inside[host].all() else []
-        return Task(
-            name, studies, studies.designs["membership"], inside * 1.0, logit, host, everyone
+        return ModelSetup(
+            name, data, data.designs["membership"], inside * 1.0, logit, host, everyone
         )
 
     in_host = sample.study == target.host
     match name:
         case "outcome":
-            outcome = studies.outcome
+            outcome = data.outcome
             return by_study(
                 outcome.values, outcome.family, sample.has_outcome, sample.outcome_studies
             )
-        case "mediator" if (mediator := studies.mediator) is not None:
+        case "mediator" if (mediator := data.mediator) is not None:
             return by_study(
                 mediator.values,
                 mediator.family,

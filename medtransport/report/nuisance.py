@@ -59,8 +59,8 @@ class LearnedFit(ShowsSummary):
 
 def present(model: Parametric | CrossFitted) -> dict[Label, Any]:
     """A model's fits by study. Studies that share a fit get the same object."""
-    labels, fits = model.task.studies.sample.labels, {}
-    for number, group in enumerate(model.task.groups):
+    labels, fits = model.setup.data.sample.labels, {}
+    for number, group in enumerate(model.setup.groups):
         fit = (
             _parametric(model, number) if isinstance(model, Parametric) else _learned(model, number)
         )
@@ -69,35 +69,35 @@ def present(model: Parametric | CrossFitted) -> dict[Label, Any]:
 
 
 def _learned(model: CrossFitted, number: int) -> LearnedFit:
-    task = model.task
+    setup = model.setup
     return LearnedFit(
         [trained.estimator for trained in model.trained[number]],
-        [task.design.names[j] for j in model.columns],
-        len(task.rows(task.groups[number])),
+        [setup.design.names[j] for j in model.columns],
+        len(setup.rows(setup.groups[number])),
     )
 
 
 def _parametric(model: Parametric, number: int) -> Any:
-    task, fit, rows = model.task, model.fits[number], model.rows[number]
-    kept = [j for j in range(len(task.design.names)) if j not in fit.basis.aliased]
-    names = [task.design.names[j] for j in kept]
+    setup, fit, rows = model.setup, model.fits[number], model.rows[number]
+    kept = [j for j in range(len(setup.design.names)) if j not in fit.basis.aliased]
+    names = [setup.design.names[j] for j in kept]
     cov = _covariance(model, number)
-    if task.family is None:
+    if setup.family is None:
         se = np.sqrt(np.diag(cov)).reshape(fit.coef.shape)
         params, bse = (
-            pd.DataFrame(x[:, kept].T, names, list(task.classes[1:])) for x in (fit.coef, se)
+            pd.DataFrame(x[:, kept].T, names, list(setup.classes[1:])) for x in (fit.coef, se)
         )
-        return MultinomialFit(params, bse, len(rows), task.classes[0], fit.penalized)
-    left = task.design.formula.left
+        return MultinomialFit(params, bse, len(rows), setup.classes[0], fit.penalized)
+    left = setup.design.formula.left
     response = pd.Series(
-        task.response[rows], name=left[0].name if left else _response_name(task.name)
+        setup.response[rows], name=left[0].name if left else _response_name(setup.name)
     )
-    design = pd.DataFrame(task.design.build(rows)[kept].T, columns=names)
-    sample = task.studies.sample
+    design = pd.DataFrame(setup.design.build(rows)[kept].T, columns=names)
+    sample = setup.data.sample
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The summary of the analysis already speaks of separation; this only dresses the fit.
         warnings.simplefilter("ignore")
-        glm = GLM(response, design, task.family, var_weights=sample.weight[rows])
+        glm = GLM(response, design, setup.family, var_weights=sample.weight[rows])
         results = glm.fit(start_params=fit.coef[0, kept], maxiter=0)
     results._results.cov_params_default = cov[np.ix_(kept, kept)]
     results._results.cov_type = "HC0" if sample.cluster is None else "cluster"
@@ -111,7 +111,7 @@ def _response_name(model: str) -> str:
 
 
 def _covariance(model: Parametric, number: int) -> Array:
-    sample = model.task.studies.sample
+    sample = model.setup.data.sample
     rows, scores = model.scores(number, 0, len(sample))
     if sample.cluster is not None:
         starts = np.flatnonzero(np.diff(sample.cluster[rows], prepend=-1))

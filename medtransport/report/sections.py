@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..record import METHOD_NAMES, Record
+from .description import METHOD_NAMES, FitDescription
 from .frames import select
-from .tables import WIDTH, Summary, Table
+from .tables import WIDTH, Summary, TextTable
 from .text import level, number, percent, pvalue, width
 
 _EFFECTS = {
@@ -40,28 +40,30 @@ def weights_phrase(weights: object) -> str:
     return named[weights] if isinstance(weights, str) else "studies weighted as given"
 
 
-def fit_facts(record: Record) -> dict[str, str]:
+def fit_facts(description: FitDescription) -> dict[str, str]:
     """The header lines of one fit."""
 
     def described(column: str, family: str) -> str:
         return f"{column}, {family}" if family else column
 
     return {
-        "Estimator": METHOD_NAMES[record.method],
-        "Covariance": _COVARIANCES.get(record.cov_type, record.cov_type),
-        "Target": record.target,
-        "Treatment": f"{record.treatment}, {record.treated} against {record.control}",
-        "Mediator": described(record.mediator, record.mediator_family),
-        "Outcome": described(record.outcome, record.family),
-        "Integration": record.integration,
-        "Rows": f"{record.nobs:,}",
-        **record.settings,
+        "Estimator": METHOD_NAMES[description.method],
+        "Covariance": _COVARIANCES.get(description.cov_type, description.cov_type),
+        "Target": description.target,
+        "Treatment": f"{description.treatment}, {description.treated} against {description.control}",
+        "Mediator": described(description.mediator, description.mediator_family),
+        "Outcome": described(description.outcome, description.family),
+        "Integration": description.integration,
+        "Rows": f"{description.nobs:,}",
+        **description.settings,
     }
 
 
-def add_shared_facts(summary: Summary, title: str, records: Mapping[Any, Record]) -> None:
+def add_shared_facts(
+    summary: Summary, title: str, descriptions: Mapping[Any, FitDescription]
+) -> None:
     """Add the header lines of several fits, saying whose is whose where they differ."""
-    facts = {label: fit_facts(record) for label, record in records.items()}
+    facts = {label: fit_facts(description) for label, description in descriptions.items()}
     merged = {}
     for name in dict.fromkeys(name for each in facts.values() for name in each):
         owners: dict[str, list[str]] = {}
@@ -75,20 +77,28 @@ def add_shared_facts(summary: Summary, title: str, records: Mapping[Any, Record]
     summary.add_facts(title, merged)
 
 
-def add_shared_notes(summary: Summary, records: Mapping[Any, Record]) -> None:
+def add_shared_notes(summary: Summary, descriptions: Mapping[Any, FitDescription]) -> None:
     """Add the notes of several fits, naming the fits that a note is limited to."""
-    for note in dict.fromkeys(note for record in records.values() for note in record.notes):
-        owners = [str(label) for label, record in records.items() if note in record.notes]
-        summary.add_notes(note if len(owners) == len(records) else f"{', '.join(owners)}: {note}")
+    for note in dict.fromkeys(
+        note for description in descriptions.values() for note in description.notes
+    ):
+        owners = [
+            str(label) for label, description in descriptions.items() if note in description.notes
+        ]
+        summary.add_notes(
+            note if len(owners) == len(descriptions) else f"{', '.join(owners)}: {note}"
+        )
 
 
-def add_studies(summary: Summary, record: Record) -> None:
+def add_studies(summary: Summary, description: FitDescription) -> None:
     """Add each study's role, size and missingness."""
     optional = [
-        name for name in ("dropped", "clusters") if any(getattr(s, name) for s in record.studies)
+        name
+        for name in ("dropped", "clusters")
+        if any(getattr(s, name) for s in description.studies)
     ]
     rows = []
-    for study in record.studies:
+    for study in description.studies:
         observed = {"mediator": study.mediator_rows, "outcome": study.outcome_rows}
         roles = ["target"] * study.is_target + [role for role, n in observed.items() if n]
         rows.append(
@@ -97,8 +107,12 @@ def add_studies(summary: Summary, record: Record) -> None:
             + [f"{getattr(study, name) or 0:,}" for name in optional]
         )
     headers = ["Study", "Role", "Rows", "Mediator missing", "Outcome missing"]
-    summary.tables.append(Table(rows, headers + [n.title() for n in optional], "Studies", stubs=2))
-    if any(study.outcome_rows and study.mediator_rows < study.rows for study in record.studies):
+    summary.tables.append(
+        TextTable(rows, headers + [n.title() for n in optional], "Studies", stubs=2)
+    )
+    if any(
+        study.outcome_rows and study.mediator_rows < study.rows for study in description.studies
+    ):
         summary.add_notes("An outcome counts as missing wherever the mediator is missing.")
 
 
@@ -124,7 +138,7 @@ def add_estimates(
         rows.append([*label, shown[0], number(se), *shown[1:], "" if is_fieller else pvalue(p)])
     limits = [f"{level(alpha)} lower", f"{level(alpha)} upper"]
     headers = [*stubs, "Estimate", "SE of log" if ratio else "Std. err.", *limits, "p-value"]
-    summary.tables.append(Table(rows, headers, title, stubs=len(stubs)))
+    summary.tables.append(TextTable(rows, headers, title, stubs=len(stubs)))
     if fieller.any():
         summary.add_notes(
             "The proportion mediated is the indirect effect over the total effect, each pooled "
@@ -158,7 +172,7 @@ def add_cells(summary: Summary, title: str, table: pd.DataFrame, se: float, forc
         needed = sum(max(width(str(cell)) for cell in column) + 2 for column in columns) - 2
         if force or needed <= WIDTH:
             title += " by outcome study (rows) and mediator study (columns)"
-            summary.tables.append(Table(rows, headers, title))
+            summary.tables.append(TextTable(rows, headers, title))
             return
     summary.add_notes(
         f"The {len(table)} x {table.shape[1]} grid of effects does not fit here; "
@@ -176,7 +190,7 @@ def add_tests(
         rows.append([f"{source.title()} studies", kind, *values])
         summary.add_notes(reason)
     headers = ["Differences between", "Test", "Chi-square", "df", "p-value"]
-    summary.tables.append(Table(rows, headers, title, stubs=2))
+    summary.tables.append(TextTable(rows, headers, title, stubs=2))
     if not all(reason for *_, reason in tests.values()):
         summary.add_notes(
             "Each cell of the grid pairs one study's outcome model with one study's mediator "
@@ -194,7 +208,9 @@ def add_anova(summary: Summary, title: str, anova: pd.DataFrame, alpha: float) -
         for name, (variance, share, *rest) in zip(names, anova[columns].to_numpy(), strict=True)
     ]
     limits = [f"{level(alpha)} lower", f"{level(alpha)} upper"]
-    summary.tables.append(Table(rows, ["Source", "Variance", "Share", "Corrected", *limits], title))
+    summary.tables.append(
+        TextTable(rows, ["Source", "Variance", "Share", "Corrected", *limits], title)
+    )
     summary.add_notes(
         "Sampling noise inflates each variance and affects its share. The corrected variance "
         "and the interval allow for that noise."

@@ -23,7 +23,7 @@ _NARROWEST = 14
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """A table of plain text.
 
     Parameters
@@ -140,7 +140,7 @@ class Summary(summary.Summary):
     def add_facts(self, title: str, facts: Mapping[str, object]) -> None:
         """Add a table of names and values."""
         rows = [(f"{name}:", value) for name, value in facts.items()]
-        self.tables.append(Table(rows, title=title, stubs=2))
+        self.tables.append(TextTable(rows, title=title, stubs=2))
 
     def add_frame(
         self,
@@ -160,7 +160,7 @@ class Summary(summary.Summary):
             for labels, *values in frame.itertuples(name=None)
         ]
         headers = [*(name or "" for name in frame.index.names), *frame.columns]
-        self.tables.append(Table(rows, headers, title, stubs=levels))
+        self.tables.append(TextTable(rows, headers, title, stubs=levels))
 
     def add_notes(self, *notes: str) -> None:
         """Add whole sentences to print below the tables, each once."""

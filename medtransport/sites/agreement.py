@@ -10,10 +10,10 @@ from ..design.columns import Column
 from ..design.matrix import Design
 from ..design.specification import Specification
 from ..errors import DataError, listing
+from ..nuisance.shared import SharedModel, SharedStudy
 from . import terms
-from .contents import Contents, Model
 
-Sites = Mapping[Label, Contents]
+Sites = Mapping[Label, SharedStudy]
 
 
 def check_models(sites: Sites, spec: Specification, asked: Mapping[str, Any]) -> None:
@@ -72,7 +72,7 @@ def check_definitions(
     return notes
 
 
-def with_model(sites: Sites, role: str) -> dict[Label, Model]:
+def with_model(sites: Sites, role: str) -> dict[Label, SharedModel]:
     return {label: site.models[role] for label, site in sites.items() if role in site.models}
 
 
@@ -82,7 +82,7 @@ def shared_levels(sites: Sites, term: str) -> list[Any]:
     return list(dict.fromkeys(x for levels in sorted(lists, key=len, reverse=True) for x in levels))
 
 
-def absent_columns(label: Label, model: Model, design: Design) -> list[str]:
+def absent_columns(label: Label, model: SharedModel, design: Design) -> list[str]:
     """The columns for levels that a study does not have. Any other difference is refused."""
     where = f"the {design.formula.argument} model of study {listing([label])}"
     absent = set()

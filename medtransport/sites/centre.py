@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Label
-from ..analysis.recording import describe_fit
+from ..analysis.describe import describe_fit
 from ..design import families
 from ..design.columns import plain
 from ..design.formula import caller_namespace
@@ -20,13 +20,13 @@ from ..errors import DataError, SpecificationError, listing, warn
 from ..estimators.methods import gformula
 from ..estimators.options import Options
 from ..estimators.transport import Transport
-from ..record import StudyRecord
-from ..results import Results
+from ..report.description import StudyCounts
+from ..results.fit import Results
+from ..results.study_summary import StudySummary
 from . import formulas
 from .agreement import Sites, check_definitions, check_models
 from .given import GivenModels
 from .scaffold import build_scaffold
-from .summary import StudySummary
 
 _ASSUMPTIONS = (
     "The studies supplied fitted models instead of rows. The G-formula needs both models to be "
@@ -96,13 +96,13 @@ def from_summaries(
     }
     check_models(sites, spec, asked)
     sampling = Sampling(weights=weights, cluster=cluster, missing=missing)
-    studies = build_scaffold(sites, frame, spec, sampling)
-    models = GivenModels(studies, sites)
+    data = build_scaffold(sites, frame, spec, sampling)
+    models = GivenModels(data, sites)
     with np.errstate(all="ignore"):
         # Columns are matched first, so that a term which a site lacks is reported as just that.
         for role in spec.formulas:
             models.get(role)
-        unchecked = check_definitions(sites, spec, studies.sample.columns)
+        unchecked = check_definitions(sites, spec, data.sample.columns)
         theta = gformula(Transport(models, Options("density"))).theta
         covariance = models.covariance(differentiate(theta))
     if not (np.isfinite(theta.value).all() and np.isfinite(covariance.variances()).all()):
@@ -110,29 +110,29 @@ def from_summaries(
             "The summaries give predictions for the target that are not finite. Check that the "
             "target's covariates have the units that the studies used."
         )
-    doubts = [*studies.doubts, *_repeats(sites)]
-    notes = [*_ASSUMPTIONS, *studies.notes, *doubts, *unchecked, *models.notes]
+    doubts = [*data.doubts, *_repeats(sites)]
+    notes = [*_ASSUMPTIONS, *data.notes, *doubts, *unchecked, *models.notes]
     notes += _site_notes(sites, notes)
     design = {"Target weights": weights, "Target clusters": cluster}
     settings = {"Data": "study summaries"} | {k: v for k, v in design.items() if v is not None}
-    record = describe_fit(
-        studies, models.target, "gformula", "sandwich", "density", settings, notes
+    description = describe_fit(
+        data, models.target, "gformula", "sandwich", "density", settings, notes
     )
     counts = [
         study
         if study.is_target
-        else StudyRecord(study.label, False, **vars(sites[study.label].counts))
-        for study in record.studies
+        else StudyCounts(study.label, False, **vars(sites[study.label].counts))
+        for study in description.studies
     ]
-    record = replace(
-        record,
+    description = replace(
+        description,
         outcome=spec.outcome.name,
         formulas={role: str(formula) for role, formula in spec.formulas.items()},
         studies=tuple(counts),
     )
     for doubt in doubts:
         warn(doubt)
-    return Results(theta.value[..., 0], covariance, record)
+    return Results(theta.value[..., 0], covariance, description)
 
 
 def _read_sites(summaries: Any) -> Sites:

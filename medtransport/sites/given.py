@@ -9,20 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..covariance import Covariance
-from ..design.studies import Studies
+from ..design.model_data import ModelData
 from ..equations.blocks import Block, Side
 from ..equations.newton import Basis
 from ..equations.steps import Step
 from ..equations.tracked import Ledger, Tracked, linear
+from ..inference.covariance import Covariance
 from ..inference.sandwich import sandwich
 from ..nuisance.fit import Fit
 from ..nuisance.mediator import Discrete, Distribution, Normal
 from ..nuisance.models import Nuisance
 from ..nuisance.parametric import Parametric
-from ..nuisance.task import Predictor, Task
+from ..nuisance.setups import ModelSetup, Predictor
+from ..nuisance.shared import SharedStudy
 from .agreement import Sites, absent_columns
-from .contents import Contents
 
 _VARIANCE = "mediator variance"
 
@@ -30,16 +30,16 @@ _VARIANCE = "mediator variance"
 class GivenModels(Nuisance):
     """The sites' outcome and mediator models, as the estimators expect them."""
 
-    def __init__(self, studies: Studies, sites: Sites) -> None:
-        super().__init__(studies, studies.sample.targets[0])
-        self.sites = [sites[label] for label in studies.sample.labels[: len(sites)]]
+    def __init__(self, data: ModelData, sites: Sites) -> None:
+        super().__init__(data, data.sample.targets[0])
+        self.sites = [sites[label] for label in data.sample.labels[: len(sites)]]
 
-    def _fit(self, task: Task) -> Parametric:
-        return _GivenRegression(task, self.sites)
+    def _fit(self, setup: ModelSetup) -> Parametric:
+        return _GivenRegression(setup, self.sites)
 
     @cached_property
     def mediator(self) -> Distribution:
-        model, response = self["mediator"], self.studies.mediator
+        model, response = self["mediator"], self.data.mediator
         if response is not None and response.support is not None:
             return Discrete(model, response)
         return _GivenNormal(model, np.array([site.mediator.variance for site in self.sites]))
@@ -48,7 +48,7 @@ class GivenModels(Nuisance):
         """The target's sampling variance, plus J C J′ for each study's coefficients."""
         over_rows = Ledger(ledger.shape)
         over_rows.entries = {k: v for k, v in ledger.entries.items() if isinstance(k, Step)}
-        covariance = sandwich(self.studies.sample, [over_rows])
+        covariance = sandwich(self.data.sample, [over_rows])
         for study, site in enumerate(self.sites):
             parts = [sparse.csr_array(part) for part in self._derivatives(ledger, study)]
             jacobian = sparse.hstack(parts, format="csr")
@@ -59,12 +59,12 @@ class GivenModels(Nuisance):
 
     def _derivatives(self, ledger: Ledger, study: int) -> Iterator[Array]:
         """``[cell, parameter]`` for a study's parameters, in the order of its covariance."""
-        outcome_studies = list(self.studies.sample.outcome_studies)
+        outcome_studies = list(self.data.sample.outcome_studies)
         for role, model in self.sites[study].models.items():
             side = Side.OUTCOME if role == "outcome" else Side.MEDIATOR
             position = outcome_studies.index(study) if role == "outcome" else study
             own = np.indices(ledger.shape)[side.value].reshape(-1, 1) == position
-            columns = [self.studies.designs[role].names.index(name) for name in model.columns]
+            columns = [self.data.designs[role].names.index(name) for name in model.columns]
             for equation in range(len(model.coef)):
                 yield own * ledger.entries[self[role], side, equation][..., columns].reshape(
                     len(own), -1
@@ -76,14 +76,14 @@ class GivenModels(Nuisance):
 class _GivenRegression(Parametric):
     """Each site's coefficients, placed by name in the centre's design."""
 
-    def __init__(self, task: Task, sites: list[Contents]) -> None:
+    def __init__(self, setup: ModelSetup, sites: list[SharedStudy]) -> None:
         self._sites = sites
-        super().__init__(task)
+        super().__init__(setup)
 
     def _fit(self, group: list[int], rows: Array) -> Fit:
-        task, (study,) = self.task, group
-        model, names = self._sites[study].models[task.name], task.design.names
-        absent = absent_columns(task.studies.sample.labels[study], model, task.design)
+        setup, (study,) = self.setup, group
+        model, names = self._sites[study].models[setup.name], setup.design.names
+        absent = absent_columns(setup.data.sample.labels[study], model, setup.design)
         coef = np.zeros((len(model.coef), len(names)))
         coef[:, [names.index(name) for name in model.columns]] = model.coef
         zeros = model.aliased | {name: {name: 1.0} for name in absent}

@@ -19,13 +19,13 @@ from ..design.columns import sort_levels
 from ..design.factor import Factor
 from ..design.intake import Sampling, read_sample
 from ..design.matrix import Design
+from ..design.model_data import ModelData, build_data
 from ..design.specification import Specification
-from ..design.studies import Studies, build_studies
 from ..design.table import Table
 from ..errors import DataError, listing
+from ..nuisance.shared import MULTINOMIAL
 from . import formulas, terms
 from .agreement import Sites, shared_levels, with_model
-from .contents import MULTINOMIAL
 
 # Enough for both arms at every level of a mediator, and for no doubt about few clusters.
 _ROWS = 100
@@ -33,7 +33,7 @@ _ROWS = 100
 
 def build_scaffold(
     sites: Sites, target: pd.DataFrame, spec: Specification, sampling: Sampling
-) -> Studies:
+) -> ModelData:
     """Designs that have the sites' levels, over a sample that has the target's rows."""
     first = next(iter(sites.values()))
     spec = formulas.with_stand_in(spec)
@@ -52,16 +52,16 @@ def build_scaffold(
         [e for f in spec.formulas.values() for e in f.expressions], sample.columns
     )
     family = next(iter(with_model(sites, "outcome").values())).build_family()
-    studies = build_studies(spec, sample, family, first.mediator.build_family() or MULTINOMIAL)
+    data = build_data(spec, sample, family, first.mediator.build_family() or MULTINOMIAL)
     designs = {}
-    for role, design in studies.designs.items():
+    for role, design in data.designs.items():
         factors = {n: _with_levels(f, shared_levels(sites, n)) for n, f in design.factors.items()}
         designs[role] = Design(design.formula, factors)
         for name, factor in factors.items():
             reads_mediator = spec.mediators[0] in factor.expression.columns
             if factor.levels and reads_mediator and not first.mediator.classes:
                 raise formulas.refuse_integration(f"the term {name} jumps with the mediator")
-    return replace(studies, designs=designs)
+    return replace(data, designs=designs)
 
 
 def _placeholders(

@@ -15,9 +15,9 @@ from ..design.columns import Column
 from ..design.factor import Factor
 from ..design.formula import caller_namespace
 from ..design.intake import Sampling, read_sample
+from ..design.model_data import ModelData, build_data
 from ..design.sample import Sample, Target
 from ..design.specification import Specification
-from ..design.studies import Studies, build_studies
 from ..design.table import Table, as_frame
 from ..equations.blocks import Side
 from ..equations.newton import Basis
@@ -28,10 +28,10 @@ from ..inference.sandwich import sandwich
 from ..nuisance.mediator import Normal
 from ..nuisance.models import own_predictions
 from ..nuisance.parametric import Parametric
+from ..nuisance.shared import Counts, SharedModel, SharedStudy, name_family
 from ..nuisance.tasks import define
+from ..results.study_summary import StudySummary
 from . import formulas, terms
-from .contents import Contents, Counts, Model, name_family
-from .summary import StudySummary
 
 _LABEL = "this site"
 _FEW_PEOPLE = 10
@@ -84,7 +84,7 @@ def summarize_study(
     sample = read_sample(Table.of({_LABEL: frame}), spec, [], sampling)
     expressions = [e for f in spec.formulas.values() for e in (*f.left, *f.expressions)]
     terms.refuse_learning(expressions, sample.columns)
-    studies = build_studies(spec, _own_target(sample), family, mediator_family)
+    studies = build_data(spec, _own_target(sample), family, mediator_family)
     if reason := against_density(studies):
         raise formulas.refuse_integration(reason)
 
@@ -93,7 +93,7 @@ def summarize_study(
     estimated = list(fits.values())
     if not models["mediator"].classes:
         mean = fits["mediator"]
-        variance = Normal(mean, mean.task, own_predictions(mean)).variance
+        variance = Normal(mean, mean.setup, own_predictions(mean)).variance
         models["mediator"] = replace(models["mediator"], variance=float(variance.coef[0, 0, 0]))
         estimated.insert(1, variance)
     doubts += [*studies.doubts, *(x for r in roles for x in _few_people(fits[r], models[r]))]
@@ -105,7 +105,7 @@ def summarize_study(
         if fit.fits[0].penalized
     ]
     arms = [sample.columns[treatment].label(value) for value in sample.arm_values]
-    contents = Contents(
+    contents = SharedStudy(
         mediator=models["mediator"],
         outcome=models.get("outcome"),
         covariance=_joint_covariance(studies, estimated),
@@ -162,24 +162,24 @@ def _specify(
     return alone, [unused] if observed.any() else []
 
 
-def _describe(fit: Parametric) -> Model:
-    task = fit.task
-    studies, names = task.studies, task.design.names
-    is_outcome = task.name == "outcome"
-    return Model(
-        studies.spec.outcome.name if is_outcome else studies.spec.mediators[0],
-        *name_family(task.family),
+def _describe(fit: Parametric) -> SharedModel:
+    setup = fit.setup
+    data, names = setup.data, setup.design.names
+    is_outcome = setup.name == "outcome"
+    return SharedModel(
+        data.spec.outcome.name if is_outcome else data.spec.mediators[0],
+        *name_family(setup.family),
         columns=tuple(names),
         coef=fit.coef[0],
-        classes=_outcome_classes(studies) if is_outcome else task.classes,
-        levels={name: f.levels for name, f in task.design.factors.items() if f.levels},
+        classes=_outcome_classes(data) if is_outcome else setup.classes,
+        levels={name: f.levels for name, f in setup.design.factors.items() if f.levels},
         aliased=_aliases(fit.fits[0].basis, names),
     )
 
 
-def _outcome_classes(studies: Studies) -> tuple[Any, ...]:
+def _outcome_classes(data: ModelData) -> tuple[Any, ...]:
     """The two values of an outcome that count as 0 and 1, unless they are 0 and 1."""
-    factor, coded = Factor(studies.spec.outcome, studies.sample.columns), studies.outcome.values
+    factor, coded = Factor(data.spec.outcome, data.sample.columns), data.outcome.values
     if set(np.unique(coded[factor.present])) != {0, 1}:
         return ()
     column = Column(factor.name, factor.values[0], factor.levels)
@@ -197,7 +197,7 @@ def _aliases(basis: Basis, names: list[str]) -> dict[str, dict[str, float]]:
     return found
 
 
-def _joint_covariance(studies: Studies, fits: list[Parametric]) -> Array:
+def _joint_covariance(data: ModelData, fits: list[Parametric]) -> Array:
     """The sandwich of an estimate that consists of the coefficients themselves."""
     size = sum(fit.coef[0].size for fit in fits)
     ledger, start = Ledger((1, 1, size, 1)), 0
@@ -206,13 +206,13 @@ def _joint_covariance(studies: Studies, fits: list[Parametric]) -> Array:
             selection = np.eye(size, len(coef), -start)
             ledger.add((fit, Side.MEDIATOR, equation), (slice(None),) * 4, selection[:, None])
             start += len(coef)
-    return sandwich(studies.sample, [ledger]).matrix()
+    return sandwich(data.sample, [ledger]).matrix()
 
 
-def _few_people(fit: Parametric, model: Model) -> list[str]:
+def _few_people(fit: Parametric, model: SharedModel) -> list[str]:
     """Sentences on coefficients that could disclose individuals."""
-    task, rows = fit.task, fit.rows[0]
-    design = task.design.build(rows)
+    setup, rows = fit.setup, fit.rows[0]
+    design = setup.design.build(rows)
     transform = Basis.of(design, np.ones(len(rows))).transform
     # Each person's squared weight in each least-squares coefficient. Its effective count is the
     # size of a rare group, whether the group is a dummy, a reference level or an interaction.
@@ -222,11 +222,11 @@ def _few_people(fit: Parametric, model: Model) -> list[str]:
     if few.any():
         names = listing(name for name, flag in zip(model.columns, few, strict=True) if flag)
         problems.append(f"in effect fewer than {_FEW_PEOPLE} people determine {names}")
-    counts = np.unique(task.response[rows], return_counts=True)[1]
+    counts = np.unique(setup.response[rows], return_counts=True)[1]
     if len(counts) <= max(len(model.classes), 2) and counts.min() < _FEW_PEOPLE:
-        problems.append(f"fewer than {_FEW_PEOPLE} people have one of the {task.name}'s values")
+        problems.append(f"fewer than {_FEW_PEOPLE} people have one of the {setup.name}'s values")
     return [
-        f"In the {task.name} model, {problem}. The estimates are unreliable and may disclose "
+        f"In the {setup.name} model, {problem}. The estimates are unreliable and may disclose "
         "those people's values; merge levels or drop terms before sharing."
         for problem in problems
     ]

@@ -20,7 +20,7 @@ from ..design.columns import Column, is_number, plain
 from ..design.factor import Factor
 from ..design.formula import PATSY_NAMES, Expression
 from ..errors import DataError, SpecificationError
-from .contents import Definition
+from ..nuisance.shared import Definition
 
 # Fixed inputs, so that checksums reveal nobody's values: whole numbers and a geometric ladder.
 _LADDER = np.array([float(f"{x:.3g}") for x in np.geomspace(1e-3, 1e7, 231)])

@@ -6,14 +6,14 @@ from scipy import sparse
 from .._types import Array
 from .estimates import Estimates, check_alpha, divide
 from .quadratic import squared_length_interval
-from .weights import SOURCES, Weights
+from .weights import SOURCES, StudyWeights
 
 COMPONENTS = ("outcome", "mediator", "interaction", "total")
 #: Above this many cells, whatever needs the eigenvalues of their covariance is too slow.
 MOST_CELLS = 2500
 
 
-def components(cells: Estimates, weights: Weights) -> tuple[Array, Array]:
+def components(cells: Estimates, weights: StudyWeights) -> tuple[Array, Array]:
     """The plug-in `COMPONENTS`, and the same less the sampling noise that they contain."""
     w, q, both = weights.outcome, weights.mediator, weights.cells
     table = cells.values.reshape(weights.shape)
@@ -41,7 +41,7 @@ def shares(plugin: Array) -> Array:
     return divide(plugin, plugin[-1])
 
 
-def intervals(cells: Estimates, weights: Weights, alpha: float) -> Array:
+def intervals(cells: Estimates, weights: StudyWeights, alpha: float) -> Array:
     """Confidence limits of the `COMPONENTS`; NaN for the last two above `MOST_CELLS`."""
     check_alpha(alpha)
     rows, columns = _deviations(weights.outcome), _deviations(weights.mediator)

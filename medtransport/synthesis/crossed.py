@@ -10,7 +10,7 @@ from ..errors import DataError
 from .anova import MOST_CELLS
 from .estimates import Estimates
 from .wald import RANK_TOLERANCE
-from .weights import SOURCES, Weights
+from .weights import SOURCES, StudyWeights
 
 
 class CrossedModel(NamedTuple):
@@ -35,7 +35,7 @@ def crossed_model(cells: Estimates, shape: tuple[int, int], on: str) -> CrossedM
                 f"Crossed random effects need at least two {source} studies to estimate a "
                 "variance between them, and there is one. Use pooled() and anova()."
             )
-    uniform = Weights.uniform(rows, columns)
+    uniform = StudyWeights.uniform(rows, columns)
     means = sparse.vstack([uniform.margins("outcome"), uniform.margins("mediator")[1:]]).tocsr()
     in_row, in_column = (uniform.margins(source).T.sign() for source in SOURCES)
     if on == "margins":

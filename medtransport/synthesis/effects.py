@@ -8,7 +8,7 @@ from scipy import sparse, special
 from .._types import Array, Label
 from ..errors import DataError, check_choice, listing
 from .estimates import Estimates, Quotients, divide
-from .weights import Weights
+from .weights import StudyWeights
 
 EFFECTS = ("nie", "nde", "te", "prop_mediated")
 SCALES = ("difference", "ratio", "odds_ratio")
@@ -60,7 +60,9 @@ def effect(theta: Estimates, name: str, scale: str, a: int) -> Estimates:
 class PooledEffects(Estimates):
     """The four `EFFECTS` pooled over the grid, for each of the targets that θ runs through."""
 
-    def __init__(self, theta: Estimates, weights: Sequence[Weights], scale: str, a: int) -> None:
+    def __init__(
+        self, theta: Estimates, weights: Sequence[StudyWeights], scale: str, a: int
+    ) -> None:
         rows = contrasts(a)
         coefficients = np.array([rows["nie"], rows["nde"], rows["te"], -rows["nde"]])
         blocks = [np.kron(each.cells, coefficients) for each in weights]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse, special
 
 from .._types import Array
-from ..covariance import Covariance
 from ..errors import SpecificationError
+from ..inference.covariance import Covariance
 
 #: A contrast whose standard error is below this fraction of its terms' is zero by construction.
 _CANCELLATION = 3e-7

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import linalg
 
 from .._types import Array, Label
-from ..covariance import Covariance
 from ..errors import DataError, check_choice, listing
+from ..inference.covariance import Covariance
 from .effects import SCALES
 from .estimates import Estimates
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from .estimates import Estimates
-from .weights import SOURCES, Weights
+from .weights import SOURCES, StudyWeights
 
 #: Eigenvalues below this fraction of the largest do not count towards the rank.
 RANK_TOLERANCE = 1e-10
@@ -65,7 +65,7 @@ def all_equal(estimates: Estimates) -> Wald:
     return wald(estimates, linalg.helmert(len(estimates.values)))
 
 
-def heterogeneity(cells: Estimates, weights: Weights, source: str, kind: str) -> Wald:
+def heterogeneity(cells: Estimates, weights: StudyWeights, source: str, kind: str) -> Wald:
     """Test that the studies of `source` agree, on average or within every row or column."""
     if kind == "marginal":
         return all_equal(cells.average(weights.margins(source)))

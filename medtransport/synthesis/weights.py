@@ -19,14 +19,14 @@ WeightsLike: TypeAlias = "str | Mapping[Any, float] | pd.Series | tuple[Any, Any
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class StudyWeights:
     """The weights of the outcome studies (w) and the mediator studies (q); each sums to one."""
 
     outcome: Array
     mediator: Array
 
     @classmethod
-    def uniform(cls, rows: int, columns: int) -> Weights:
+    def uniform(cls, rows: int, columns: int) -> StudyWeights:
         """Equal weights."""
         return cls(np.full(rows, 1 / rows), np.full(columns, 1 / columns))
 
@@ -53,12 +53,12 @@ def resolve_weights(
     weights: WeightsLike,
     studies: tuple[Sequence[Label], ...],
     sizes: Mapping[Label, int] | None,
-) -> Weights:
+) -> StudyWeights:
     """Check and normalize what a user passed as ``weights=``."""
     if isinstance(weights, str):
         check_choice("weights", weights, ("uniform", "size"))
         if weights == "uniform":
-            return Weights.uniform(*map(len, studies))
+            return StudyWeights.uniform(*map(len, studies))
         if sizes is None:
             raise SpecificationError(
                 "This grid was built from a table, so its study sizes are unknown. "
@@ -74,7 +74,7 @@ def resolve_weights(
         )
     known = [*studies[0], *studies[1], *(sizes or ())]
     sides = zip(weights, studies, SOURCES, strict=True)
-    return Weights(*(_normalize(*side, known) for side in sides))
+    return StudyWeights(*(_normalize(*side, known) for side in sides))
 
 
 def _normalize(given: Any, labels: Sequence[Label], source: str, known: list[Label]) -> Array:

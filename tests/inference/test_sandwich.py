@@ -7,9 +7,8 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import medtransport as mt
-from medtransport import covariance
 from medtransport.equations import blocks
-from medtransport.inference import sandwich
+from medtransport.inference import covariance, sandwich
 from tests.cases import METHODS, assert_same, build, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -88,9 +88,7 @@ def test_a_rows_own_outcome_never_reaches_its_predictions(integration, models):
             "onestep", learners=learners, **QUIET
         )
         fitted = result._fitted.models
-        t = Transport(
-            Nuisance(fitted.studies, fitted.target, fitted.learning), Options(integration)
-        )
+        t = Transport(Nuisance(fitted.data, fitted.target, fitted.learning), Options(integration))
         return np.hstack(
             [
                 np.hstack([f(b).value.reshape(-1, len(b.rows)) for b in t.grid.target]).T
@@ -106,11 +104,11 @@ def test_a_rows_own_outcome_never_reaches_its_predictions(integration, models):
 
 
 def test_folds_are_stratified_and_keep_clusters_whole():
-    sample = build()._plan.studies.sample
+    sample = build()._plan.data.sample
     folds = assign_folds(sample, 5, np.random.default_rng(0))
     counts = pd.crosstab([sample.study, sample.arm, sample.has_mediator, sample.has_outcome], folds)
     assert (counts.max(axis=1) - counts.min(axis=1)).max() == 1
-    clustered = build(cluster="site")._plan.studies.sample
+    clustered = build(cluster="site")._plan.data.sample
     folds = assign_folds(clustered, 5, np.random.default_rng(0))
     assert pd.Series(folds).groupby(clustered.cluster).nunique().max() == 1
     assert (pd.crosstab(clustered.study, folds) > 0).all().all()

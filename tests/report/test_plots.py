@@ -3,8 +3,8 @@ import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
-from medtransport.comparison import Comparison
 from medtransport.report.axes import plain_labels
+from medtransport.results.comparison import Comparison
 from tests.grids import make_results
 
 LABELS = [r"R&D_<1> 5% $\oops$", "A very long name of a study " * 3, "c", "d"]

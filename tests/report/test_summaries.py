@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from statsmodels.iolib import summary as statsmodels_summary
 
-from medtransport.comparison import Comparison
 from medtransport.report.tables import Summary
 from medtransport.report.text import escape_latex, number, width
+from medtransport.results.comparison import Comparison
 from tests.grids import make_results
 
 AWKWARD = ["R&D_<1> 5%", "=SUM(A1)", r"[a] \b {c} $d$ #e ^~|", '*Zoë, "x"--y']

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from medtransport.grid import EffectGrid
+from medtransport.results.grid import EffectGrid
 
 #: The spread of the studies' true values, in typical standard errors.
 LEVELS = {"none": 0.0, "slight": 0.7, "moderate": 2.0, "strong": 4.0}

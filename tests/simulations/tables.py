@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from medtransport.record import METHOD_NAMES
+from medtransport.report.description import METHOD_NAMES
 
 from .designs import CELLS, COMPONENTS, SETTINGS, SOURCES
 

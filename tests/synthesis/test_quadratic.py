@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from medtransport.grid import EffectGrid
+from medtransport.results.grid import EffectGrid
 from medtransport.synthesis.quadratic import normal_score, squared_length_interval
 from tests.simulations.anova_coverage import DESIGNS, LEVELS, measure
 

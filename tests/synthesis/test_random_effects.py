@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from medtransport.errors import DataError, SpecificationError
-from medtransport.grid import EffectGrid
+from medtransport.results.grid import EffectGrid
 from tests.grids import REFERENCE, make_results, reference_grid
 
 

@@ -3,10 +3,11 @@
 import os
 from pathlib import Path
 
-from . import archive
-from .errors import DataError
-from .results import Results
-from .sites import StudySummary, files
+from ..errors import DataError
+from ..io import archive
+from ..io import summary_file as files
+from ..sites import StudySummary
+from .fit import Results
 
 
 def load(path: str | os.PathLike[str]) -> Results | StudySummary:
@@ -31,8 +32,8 @@ def load(path: str | os.PathLike[str]) -> Results | StudySummary:
         start = file.read(64)
     # The content, not the suffix, tells the kind of file.
     if start.startswith(archive.SIGNATURE):
-        theta, covariance, record, between = archive.read(path)
-        return Results(theta, covariance, record, between=between)
+        theta, covariance, description, between = archive.read(path)
+        return Results(theta, covariance, description, between=between)
     if files.is_json(start):
         return StudySummary(files.read(path))
     raise DataError(f"{path} is damaged, or is not a file that medtransport saved.")

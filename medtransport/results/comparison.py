@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .errors import SpecificationError, check_choice, suggestion
-from .record import METHOD_NAMES
-from .report import plots, sections
-from .report.frames import select
-from .report.tables import ShowsSummary, Summary
-from .results import Results
-from .synthesis.effects import EFFECTS
-from .synthesis.weights import WeightsLike
+from ..errors import SpecificationError, check_choice, suggestion
+from ..report import plots, sections
+from ..report.description import METHOD_NAMES
+from ..report.frames import select
+from ..report.tables import ShowsSummary, Summary
+from ..synthesis.effects import EFFECTS
+from ..synthesis.weights import WeightsLike
+from .fit import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +65,12 @@ class Comparison(ShowsSummary, Mapping[str, Results]):
     ) -> Summary:
         """The pooled effects by method; the arguments are those of `Results.summary`."""
         frame = self.summary_frame(alpha, scale=scale, a=a, weights=weights)
-        records = {METHOD_NAMES.get(method, method): fit._record for method, fit in self.items()}
+        descriptions = {
+            METHOD_NAMES.get(method, method): fit._description for method, fit in self.items()
+        }
         summary = Summary()
-        sections.add_shared_facts(summary, "Meta-mediation estimators compared", records)
-        sections.add_shared_notes(summary, records)
+        sections.add_shared_facts(summary, "Meta-mediation estimators compared", descriptions)
+        sections.add_shared_notes(summary, descriptions)
         sections.add_definitions(summary, scale, a)
         named = frame.rename(METHOD_NAMES, level="method")
         sections.add_stacked_effects(summary, named, "Estimator", scale, weights, alpha)

@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ._types import Array, Label
-from .covariance import Covariance
-from .errors import DataError, check_choice, suggestion
+from .._types import Array, Label
+from ..errors import DataError, check_choice, suggestion
+from ..inference.covariance import Covariance
+from ..report import sections
+from ..report.description import FitDescription
+from ..report.frames import LabelledEstimates, tidy
+from ..report.tables import ShowsSummary, Summary, TextTable
+from ..report.text import number, pvalue
+from ..synthesis.effects import EFFECTS, PooledEffects, on_scale
+from ..synthesis.estimates import Estimates
+from ..synthesis.wald import all_equal
+from ..synthesis.weights import WeightsLike
+from .fit import Results
 from .hypotheses import WaldTest
-from .record import Record
-from .report import sections
-from .report.frames import LabelledEstimates, tidy
-from .report.tables import ShowsSummary, Summary, Table
-from .report.text import number, pvalue
-from .results import Results
-from .synthesis.effects import EFFECTS, PooledEffects, on_scale
-from .synthesis.estimates import Estimates
-from .synthesis.wald import all_equal
-from .synthesis.weights import WeightsLike
 
 
 class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
@@ -37,7 +37,7 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         self,
         thetas: Mapping[Label, Array],
         covariance: Covariance,
-        records: Mapping[Label, Record],
+        descriptions: Mapping[Label, FitDescription],
         fitted: Mapping[Label, Any] | None = None,
     ) -> None:
         self._covariance = covariance
@@ -45,7 +45,7 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         identity, start = sparse.identity(covariance.size, format="csr"), 0
         for label, theta in thetas.items():
             own = covariance.transform(identity[start : start + theta.size])
-            self._fits[label] = Results(theta, own, records[label], (fitted or {}).get(label))
+            self._fits[label] = Results(theta, own, descriptions[label], (fitted or {}).get(label))
             start += theta.size
         if not thetas or start != covariance.size:
             raise DataError(f"The targets have {start} values of θ, not {covariance.size}.")
@@ -140,9 +140,9 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
     ) -> Summary:
         """The pooled effects by target, and tests that they are equal; see `Results.summary`."""
         pooled, summary = self._pooled(scale, a, weights), Summary()
-        records = {label: fit._record for label, fit in self.items()}
-        sections.add_shared_facts(summary, "Meta-mediation analysis by target", records)
-        sections.add_shared_notes(summary, records)
+        descriptions = {label: fit._description for label, fit in self.items()}
+        sections.add_shared_facts(summary, "Meta-mediation analysis by target", descriptions)
+        sections.add_shared_notes(summary, descriptions)
         sections.add_definitions(summary, scale, a)
         frame = tidy(pooled, self._index, scale, alpha)
         sections.add_stacked_effects(summary, frame, "Target", scale, weights, alpha)
@@ -156,6 +156,6 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
             summary.add_notes(test.reason)
         headers = ["Effect", "Chi-square", "df", "p-value"]
         summary.tables.append(
-            Table(rows, headers, "Wald tests that the targets' effects are equal")
+            TextTable(rows, headers, "Wald tests that the targets' effects are equal")
         )
         return summary

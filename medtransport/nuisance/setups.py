@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..design.matrix import Design
-from ..design.studies import Studies
+from ..design.model_data import ModelData
 from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked
 
@@ -25,11 +25,11 @@ class Predictor(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class ModelSetup:
     """A response to be predicted from a formula's columns, in one fit per group of studies."""
 
     name: str
-    studies: Studies
+    data: ModelData
     design: Design
     response: Array
     #: A statsmodels family, or None for a multinomial over `classes`.
@@ -42,7 +42,7 @@ class Task:
     members: list[int] | None = None
 
     def rows(self, group: list[int]) -> Array:
-        sample = self.studies.sample
+        sample = self.data.sample
         return np.concatenate([sample.rows(study, self.among) for study in sorted(group)])
 
     def balanced(self, rows: Array) -> tuple[Array, Array]:
@@ -51,16 +51,16 @@ class Task:
         A penalty or a learner would otherwise overwhelm a study whose weights are on a smaller
         scale. Adding the logarithms to the log odds restores the original scales.
         """
-        weight, classes = self.studies.sample.weight[rows], self.response[rows]
+        weight, classes = self.data.sample.weight[rows], self.response[rows]
         means = np.bincount(classes, weight) / np.bincount(classes)
         return weight / means[classes], np.log(means / means[0])
 
     def where(self, group: list[int]) -> str:
         """The fit as a message names it."""
-        place = "" if self.members else f" of {self.studies.sample.name(group)}"
+        place = "" if self.members else f" of {self.data.sample.name(group)}"
         return f"the {self.name} model{place}"
 
     def features(self, block: Block, side: Side) -> Array:
         """The design for a block's rows, as if in the side's study and arm."""
-        settings = self.studies.settings(block.studies(side), block.arms(side), block.mediator)
+        settings = self.data.settings(block.studies(side), block.arms(side), block.mediator)
         return self.design.build(block.rows, settings)

@@ -11,12 +11,12 @@ import pandas as pd
 from .._types import Array
 from ..design.columns import plain
 from ..errors import DataError, SpecificationError, listing
-from .contents import MULTINOMIAL, Model, check_covariance, name_family
+from ..nuisance.shared import MULTINOMIAL, SharedModel, check_covariance, name_family
 
 
 def read_table(
     role: str, table: Any, family: Any, levels: Sequence[Any] | None, variance: float | None = None
-) -> Model:
+) -> SharedModel:
     """A model from coefficients by term, with a column per equation if it is multinomial."""
     name, link = name_family(family)
     default = (0, 1) if (role, name) == ("mediator", "binomial") else ()
@@ -33,10 +33,10 @@ def read_table(
         )
     frame = pd.DataFrame(pd.Series(table) if isinstance(table, dict) else table)
     columns = tuple(map(str, frame.index))
-    return Model(None, name, link, columns, _numbers(frame, role).T, classes, variance)
+    return SharedModel(None, name, link, columns, _numbers(frame, role).T, classes, variance)
 
 
-def read_uncertainty(role: str, model: Model, cov: Any, se: Any, uncorrelated: bool) -> Array:
+def read_uncertainty(role: str, model: SharedModel, cov: Any, se: Any, uncorrelated: bool) -> Array:
     """The covariance of a model's coefficients, equation after equation."""
     if (cov is None) == (se is None):
         raise SpecificationError(f"Give either {role}_cov= or {role}_se=.")
@@ -59,7 +59,7 @@ def read_uncertainty(role: str, model: Model, cov: Any, se: Any, uncorrelated: b
     return np.diag(values**2)
 
 
-def _covariance(argument: str, model: Model, cov: Any) -> Array:
+def _covariance(argument: str, model: SharedModel, cov: Any) -> Array:
     if isinstance(cov, pd.DataFrame) and model.family == MULTINOMIAL:
         for labels in cov.axes:
             if list(labels.get_level_values(-1)) != list(model.columns) * len(model.coef):
@@ -72,7 +72,7 @@ def _covariance(argument: str, model: Model, cov: Any) -> Array:
     return matrix
 
 
-def _positions(labels: pd.Index, model: Model, argument: str) -> list[int]:
+def _positions(labels: pd.Index, model: SharedModel, argument: str) -> list[int]:
     names = list(map(str, labels))
     if sorted(names) != sorted(model.columns):
         raise DataError(

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .covariance import Covariance
-from .errors import SpecificationError
-from .record import Record
-from .results import Results
+from ..errors import SpecificationError
+from ..inference.covariance import Covariance
+from ..report.description import FitDescription
+from .fit import Results
 
 
 def pool_imputations(results: Iterable[Results]) -> Results:
@@ -38,14 +38,14 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     covariance = _mean_covariance([fit._covariance for fit in fits])
     covariance.add(between, between)
 
-    records = [fit._record for fit in fits]
+    descriptions = [fit._description for fit in fits]
     notes = []
-    for note in dict.fromkeys(note for record in records for note in record.notes):
-        times = sum(note in record.notes for record in records)
+    for note in dict.fromkeys(note for description in descriptions for note in description.notes):
+        times = sum(note in description.notes for description in descriptions)
         notes.append(note if times == count else f"In {times} of {count} imputations: {note}")
-    settings = records[0].settings | {"Imputations": str(count)}
-    record = replace(records[0], settings=settings, notes=tuple(notes))
-    return Results(theta, covariance, record, between=between)
+    settings = descriptions[0].settings | {"Imputations": str(count)}
+    description = replace(descriptions[0], settings=settings, notes=tuple(notes))
+    return Results(theta, covariance, description, between=between)
 
 
 def _mean_covariance(parts: list[Covariance]) -> Covariance:
@@ -73,9 +73,9 @@ def _check(fits: list[Results]) -> None:
         raise SpecificationError(
             f"pool_imputations needs at least two fits, one per imputation, and got {len(fits)}."
         )
-    first = _analysis(fits[0]._record)
+    first = _analysis(fits[0]._description)
     for position, fit in enumerate(fits[1:], 2):
-        other = _analysis(fit._record)
+        other = _analysis(fit._description)
         for name in first | other:
             if first.get(name) != other.get(name):
                 raise SpecificationError(
@@ -84,22 +84,24 @@ def _check(fits: list[Results]) -> None:
                 )
 
 
-def _analysis(record: Record) -> dict[str, object]:
+def _analysis(description: FitDescription) -> dict[str, object]:
     """What must agree for two fits to be the same analysis."""
     # A subgroup of an imputed covariate changes its size from one imputation to the next.
-    settings = {name: value for name, value in record.settings.items() if name != "Target rows"}
+    settings = {
+        name: value for name, value in description.settings.items() if name != "Target rows"
+    }
     return {
-        "outcome studies": record.outcome_studies,
-        "mediator studies": record.mediator_studies,
-        "method": record.method,
-        "covariance type": record.cov_type,
-        "target": record.target,
-        "contrast": f"{record.treatment}: {record.treated} against {record.control}",
-        "outcome": record.outcome,
-        "mediator": record.mediator,
-        "family": record.family,
-        "mediator family": record.mediator_family,
-        "integration": record.integration,
-        **{f"{name} formula": "".join(text.split()) for name, text in record.formulas.items()},
+        "outcome studies": description.outcome_studies,
+        "mediator studies": description.mediator_studies,
+        "method": description.method,
+        "covariance type": description.cov_type,
+        "target": description.target,
+        "contrast": f"{description.treatment}: {description.treated} against {description.control}",
+        "outcome": description.outcome,
+        "mediator": description.mediator,
+        "family": description.family,
+        "mediator family": description.mediator_family,
+        "integration": description.integration,
+        **{f"{name} formula": "".join(text.split()) for name, text in description.formulas.items()},
         **{f"setting {name!r}": value for name, value in settings.items()},
     }

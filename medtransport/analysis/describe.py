@@ -8,28 +8,28 @@ from typing import Any
 import numpy as np
 
 from ..design.families import describe
+from ..design.model_data import ModelData
 from ..design.sample import Target
-from ..design.studies import Studies
-from ..record import Record, StudyRecord
+from ..report.description import FitDescription, StudyCounts
 
 
 def describe_fit(
-    studies: Studies,
+    data: ModelData,
     target: Target,
     method: str,
     cov_type: str,
     integration: str,
     settings: dict[str, str],
     notes: Iterable[str],
-) -> Record:
-    spec, sample = studies.spec, studies.sample
+) -> FitDescription:
+    spec, sample = data.spec, data.sample
     rows = sample.count(np.ones(len(sample), bool))
     mediators, outcomes = sample.count(sample.has_mediator), sample.count(sample.has_outcome)
     others = np.where(
         np.arange(len(rows)) < sample.n_sources, rows - sample.count(sample.is_source), 0
     )
     counts = tuple(
-        StudyRecord(
+        StudyCounts(
             label,
             s == target.host,
             int(rows[s] - others[s]),
@@ -44,8 +44,8 @@ def describe_fit(
     if len(target.rows) != counts[min(target.host, sample.n_sources)].rows:
         settings = {**settings, "Target rows": f"{len(target.rows):,}"}
     control, treated = (str(sample.columns[spec.treatment].label(x)) for x in sample.arm_values)
-    mediator = studies.mediator if integration == "density" else None
-    return Record(
+    mediator = data.mediator if integration == "density" else None
+    return FitDescription(
         method=method,
         cov_type=cov_type,
         target=str(target.label),
@@ -54,7 +54,7 @@ def describe_fit(
         treatment=spec.treatment,
         treated=treated,
         control=control,
-        family=describe(studies.outcome.family),
+        family=describe(data.outcome.family),
         mediator_family=describe(mediator.family) if mediator else "",
         integration=integration,
         studies=counts,

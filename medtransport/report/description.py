@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ._types import Label
+from .._types import Label
 
 METHOD_NAMES = {
     "gformula": "G-formula",
@@ -14,7 +14,7 @@ METHOD_NAMES = {
 
 
 @dataclass(frozen=True)
-class StudyRecord:
+class StudyCounts:
     """The role and the counts of one study, or of a target that is no source."""
 
     label: Label
@@ -31,7 +31,7 @@ class StudyRecord:
 
 
 @dataclass(frozen=True)
-class Record:
+class FitDescription:
     """The settings of a fit, as plain text and counts. It holds no individual's values."""
 
     #: A key of `METHOD_NAMES`.
@@ -52,7 +52,7 @@ class Record:
     #: "density" or "regression".
     integration: str
     #: Sources sorted by label, then a target that is no source.
-    studies: tuple[StudyRecord, ...]
+    studies: tuple[StudyCounts, ...]
     #: Right sides included, by argument name.
     formulas: dict[str, str] = field(default_factory=dict)
     #: Further header lines, as in {"Weights": "w", "Fluctuation": "linear"}.

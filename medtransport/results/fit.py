@@ -11,20 +11,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from . import archive, hypotheses
-from ._types import Array, Label
-from .covariance import Covariance
-from .errors import DataError, SpecificationError, listing
+from .._types import Array, Label
+from ..errors import DataError, SpecificationError, listing
+from ..inference.covariance import Covariance
+from ..io import archive
+from ..report import sections
+from ..report.description import FitDescription
+from ..report.frames import LabelledEstimates, tidy
+from ..report.tables import ShowsSummary, Summary
+from ..report.text import percent
+from ..synthesis import effects
+from ..synthesis.effects import EFFECTS, PooledEffects
+from ..synthesis.estimates import Estimates
+from ..synthesis.weights import StudyWeights, WeightsLike, resolve_weights
+from . import hypotheses
 from .grid import EffectGrid
-from .record import Record
-from .report import sections
-from .report.frames import LabelledEstimates, tidy
-from .report.tables import ShowsSummary, Summary
-from .report.text import percent
-from .synthesis import effects
-from .synthesis.effects import EFFECTS, PooledEffects
-from .synthesis.estimates import Estimates
-from .synthesis.weights import Weights, WeightsLike, resolve_weights
 
 
 class Results(LabelledEstimates, ShowsSummary):
@@ -39,14 +40,14 @@ class Results(LabelledEstimates, ShowsSummary):
         self,
         theta: Array,
         covariance: Covariance,
-        record: Record,
+        description: FitDescription,
         fitted: Any = None,
         *,
         between: Array | None = None,
     ) -> None:
-        self._studies = record.outcome_studies, record.mediator_studies
+        self._studies = description.outcome_studies, description.mediator_studies
         self._theta = np.array(theta, dtype=float)
-        self._covariance, self._record, self._fitted = covariance, record, fitted
+        self._covariance, self._description, self._fitted = covariance, description, fitted
         self._between = between
         shape = (*map(len, self._studies), 2, 2)
         if self._theta.shape != shape or covariance.size != self._theta.size:
@@ -64,9 +65,9 @@ class Results(LabelledEstimates, ShowsSummary):
 
     @property
     def _sizes(self) -> dict[Label, int]:
-        return {study.label: study.rows for study in self._record.studies}
+        return {study.label: study.rows for study in self._description.studies}
 
-    def _weights(self, weights: WeightsLike) -> Weights:
+    def _weights(self, weights: WeightsLike) -> StudyWeights:
         return resolve_weights(weights, self._studies, self._sizes)
 
     def _on_scale(self, scale: str) -> Estimates:
@@ -106,7 +107,7 @@ class Results(LabelledEstimates, ShowsSummary):
     @property
     def nobs(self) -> int:
         """Rows in the analysis, the target's included."""
-        return self._record.nobs
+        return self._description.nobs
 
     @property
     def nuisance(self) -> Mapping[str, Any]:
@@ -233,8 +234,8 @@ class Results(LabelledEstimates, ShowsSummary):
             It has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
         pooled, summary = self._pooled(scale, a, weights), Summary()
-        summary.add_facts("Meta-mediation analysis", sections.fit_facts(self._record))
-        summary.add_notes(*self._record.notes)
+        summary.add_facts("Meta-mediation analysis", sections.fit_facts(self._description))
+        summary.add_notes(*self._description.notes)
         if self._between is not None:
             shares = map(percent, pooled.missing_information[:3])
             summary.add_notes(
@@ -243,7 +244,7 @@ class Results(LabelledEstimates, ShowsSummary):
                 "total effect. Tests and the effects' intervals allow for the number of "
                 "imputations; ANOVA intervals do not.".format(*shares)
             )
-        sections.add_studies(summary, self._record)
+        sections.add_studies(summary, self._description)
         sections.add_definitions(summary, scale, a)
         sections.add_estimates(
             summary,
@@ -267,4 +268,4 @@ class Results(LabelledEstimates, ShowsSummary):
         ----------
         path : str or path-like
         """
-        archive.write(path, self._theta, self._covariance, self._record, self._between)
+        archive.write(path, self._theta, self._covariance, self._description, self._between)

@@ -15,10 +15,10 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from ._types import Array
-from .covariance import Covariance
-from .errors import DataError
-from .record import METHOD_NAMES, Record, StudyRecord
+from .._types import Array
+from ..errors import DataError
+from ..inference.covariance import Covariance
+from ..report.description import METHOD_NAMES, FitDescription, StudyCounts
 
 FORMAT, VERSION = "medtransport.results", 1
 #: The first bytes of every zip archive.
@@ -60,7 +60,7 @@ def write(
     path: str | os.PathLike[str],
     theta: Array,
     covariance: Covariance,
-    record: Record,
+    description: FitDescription,
     between: Array | None,
 ) -> None:
     """Write the parts of a `Results`."""
@@ -77,7 +77,7 @@ def write(
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "record": asdict(record),
+        "record": asdict(description),
         "arrays": list(arrays),
         "products": len(products),
     }
@@ -88,7 +88,7 @@ def write(
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read(path: Path) -> tuple[Array, Covariance, Record, Array | None]:
+def read(path: Path) -> tuple[Array, Covariance, FitDescription, Array | None]:
     """Read and check what `write` wrote."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -123,12 +123,12 @@ def _check_version(header: Mapping[str, Any], path: Path) -> None:
 
 def _assemble(
     header: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> tuple[Array, Covariance, Record, Array | None]:
+) -> tuple[Array, Covariance, FitDescription, Array | None]:
     fields = header["record"]
-    studies = tuple(StudyRecord(**study) for study in fields["studies"])
-    record = Record(**fields | {"studies": studies, "notes": tuple(fields["notes"])})
-    if record.method not in METHOD_NAMES:
-        raise ValueError(f"its method {record.method!r} is unknown")
+    studies = tuple(StudyCounts(**study) for study in fields["studies"])
+    description = FitDescription(**fields | {"studies": studies, "notes": tuple(fields["notes"])})
+    if description.method not in METHOD_NAMES:
+        raise ValueError(f"its method {description.method!r} is unknown")
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds a value that is not finite")
     theta, between = arrays["theta"], arrays.get("between")
@@ -142,10 +142,10 @@ def _assemble(
         pairs = list(zip(lefts, rights, strict=True))
         agree = all(left.shape == right.shape == (left.shape[0], size) for left, right in pairs)
         covariance = Covariance(size, pairs)
-    shape = (len(record.outcome_studies), len(record.mediator_studies), 2, 2)
+    shape = (len(description.outcome_studies), len(description.mediator_studies), 2, 2)
     if not agree or theta.shape != shape or (between is not None and between.shape[1:] != (size,)):
         raise ValueError("its arrays do not match its studies")
-    return theta, covariance, record, between
+    return theta, covariance, description, between
 
 
 def _without_rows(products: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ._types import Array, Seed
-from .errors import SpecificationError
-from .report import sections
-from .report.frames import shown, tidy
-from .report.tables import ShowsSummary, Summary
-from .report.text import level, number
-from .synthesis.crossed import CrossedModel
-from .synthesis.estimates import Estimates, Quotients, check_alpha, critical_value
-from .synthesis.posterior import Posterior
-from .synthesis.reml import reml
-from .synthesis.weights import SOURCES
+from .._types import Array, Seed
+from ..errors import SpecificationError
+from ..report import sections
+from ..report.frames import shown, tidy
+from ..report.tables import ShowsSummary, Summary
+from ..report.text import level, number
+from ..synthesis.crossed import CrossedModel
+from ..synthesis.estimates import Estimates, Quotients, check_alpha, critical_value
+from ..synthesis.posterior import Posterior
+from ..synthesis.reml import reml
+from ..synthesis.weights import SOURCES
 
 
 class PooledEffect(ShowsSummary):

@@ -9,16 +9,16 @@ import pandas as pd
 
 from .._types import Array
 from ..equations.blocks import Block, Side, gather
+from ..estimators.transport import Transport
 from ..nuisance.models import own_predictions
-from .transport import Transport
 
 
 def balance(t: Transport) -> pd.DataFrame:
     """Standardized differences from the target, by study, arm and covariate."""
-    sample, records = t.studies.sample, []
+    sample, records = t.data.sample, []
     target = t.nuisance.target.rows
     covariates = dict(_covariates(t))
-    for blocks in t.grid.mediator_arms:
+    for blocks in t.sets.mediator_arms:
         rows = np.concatenate([block.rows for block in blocks])
         plain = sample.weight[rows]
         weighted = plain * gather(blocks, t.weights.mediator).ravel()
@@ -36,7 +36,7 @@ def balance(t: Transport) -> pd.DataFrame:
 
 def overlap(t: Transport) -> pd.DataFrame:
     """By study: how much of the target it covers, its propensities and its mediator's reach."""
-    sample, nuisance = t.studies.sample, t.nuisance
+    sample, nuisance = t.data.sample, t.nuisance
     propensity, records = own_predictions(nuisance["propensity"]), []
     for study in range(sample.n_sources):
         rows = sample.rows(study, sample.is_source)
@@ -53,7 +53,7 @@ def overlap(t: Transport) -> pd.DataFrame:
 
 def _covered(t: Transport, study: int, rows: Array) -> float:
     """The share of the target that is at least as likely to be in the study as some row of it."""
-    sample, model, target = t.studies.sample, t.nuisance.get("membership"), t.nuisance.target.rows
+    sample, model, target = t.data.sample, t.nuisance.get("membership"), t.nuisance.target.rows
     if model is None:
         return 1.0
     cells = (slice(None), slice(study, study + 1), slice(None), slice(None))
@@ -69,11 +69,11 @@ def _mediator_covered(t: Transport, study: int) -> float:
 
     A continuous mediator is covered within the arm's range, and a discrete one at its levels.
     """
-    sample, mediator = t.studies.sample, t.studies.mediator
+    sample, mediator = t.data.sample, t.data.mediator
     if study not in sample.outcome_studies:
         return np.nan
     covered = np.ones(sample.has_mediator.sum(), bool)
-    for name in t.studies.spec.mediators:
+    for name in t.data.spec.mediators:
         column = sample.columns[name]
         discrete = column.levels is not None or (mediator and mediator.support is not None)
         values = column.values[sample.has_mediator]
@@ -86,8 +86,8 @@ def _mediator_covered(t: Transport, study: int) -> float:
 
 def _covariates(t: Transport) -> Iterator[tuple[str, Array]]:
     """Each covariate as numbers, with an indicator for each level of a categorical one."""
-    for name in t.studies.spec.covariates(("outcome", "mediator", "membership")):
-        column = t.studies.sample.columns[name]
+    for name in t.data.spec.covariates(("outcome", "mediator", "membership")):
+        column = t.data.sample.columns[name]
         if column.levels is None:
             yield name, column.values
             continue

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._types import Label
-from .errors import DataError, SpecificationError, check_choice
+from .._types import Label
+from ..errors import DataError, SpecificationError, check_choice
+from ..report import plots, sections
+from ..report.frames import LabelledEstimates, shown, tidy
+from ..report.tables import ShowsSummary, Summary
+from ..synthesis import anova
+from ..synthesis.crossed import crossed_model
+from ..synthesis.estimates import Estimates, Quotients
+from ..synthesis.table import read_table
+from ..synthesis.wald import heterogeneity, too_wide
+from ..synthesis.weights import SOURCES, StudyWeights, WeightsLike, resolve_weights
 from .hypotheses import WaldTest
 from .pooled import BayesRandomEffects, PooledEffect, RandomEffects, RemlRandomEffects
-from .report import plots, sections
-from .report.frames import LabelledEstimates, shown, tidy
-from .report.tables import ShowsSummary, Summary
-from .synthesis import anova
-from .synthesis.crossed import crossed_model
-from .synthesis.estimates import Estimates, Quotients
-from .synthesis.table import read_table
-from .synthesis.wald import heterogeneity, too_wide
-from .synthesis.weights import SOURCES, Weights, WeightsLike, resolve_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,10 +98,10 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
     def _labels(self, source: str) -> pd.Index:
         return pd.Index(self._studies[SOURCES.index(source)], name=f"{source}_study")
 
-    def _weights(self, weights: WeightsLike) -> Weights:
+    def _weights(self, weights: WeightsLike) -> StudyWeights:
         return resolve_weights(weights, self._studies, self._sizes)
 
-    def _pool(self, weights: Weights) -> Estimates:
+    def _pool(self, weights: StudyWeights) -> Estimates:
         return self._cells.average(weights.cells[None])
 
     @property
@@ -287,7 +287,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
                 for side, studies in zip((full.outcome, full.mediator), self._studies, strict=True)
             )
             if w.any() and q.any():
-                rest = Weights(w / w.sum(), q / q.sum())
+                rest = StudyWeights(w / w.sum(), q / q.sum())
                 row = tidy(self._pool(rest), pd.Index([label]), self._scale, alpha)
                 row[list(anova.COMPONENTS)] = anova.components(self._cells, rest)[1][None]
                 rows.append(row)

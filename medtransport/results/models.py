@@ -8,7 +8,7 @@ from typing import Any
 
 from .._types import Label
 from ..design.specification import MODELS
-from ..diagnostics import Diagnostics
+from ..diagnostics.checks import Diagnostics
 from ..errors import suggestion
 from ..estimators.options import Options
 from ..estimators.transport import Transport
@@ -17,7 +17,7 @@ from ..report.nuisance import present
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedModels:
     """The nuisance fits behind a result."""
 
     models: Nuisance

@@ -36,7 +36,7 @@ _ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SharedModel:
     """One fitted regression."""
 
     #: The left side of its formula; None for a published table, which does not say.
@@ -87,7 +87,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Counts:
-    """The fields of `StudyRecord` that a study knows by itself."""
+    """The fields of `StudyCounts` that a study knows by itself."""
 
     rows: int
     mediator_rows: int
@@ -106,11 +106,11 @@ class Definition:
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class SharedStudy:
     """A study's models, with the joint covariance of their `parameters`."""
 
-    mediator: Model
-    outcome: Model | None
+    mediator: SharedModel
+    outcome: SharedModel | None
     covariance: Array
     #: The treatment column; None for a published table.
     treatment: str | None
@@ -138,7 +138,7 @@ class Contents:
             )
 
     @property
-    def models(self) -> dict[str, Model]:
+    def models(self) -> dict[str, SharedModel]:
         return {"mediator": self.mediator} | ({"outcome": self.outcome} if self.outcome else {})
 
     @property
@@ -179,7 +179,7 @@ def check_covariance(matrix: Array, size: int, what: str) -> None:
         )
 
 
-def _check_model(role: str, model: Model) -> None:
+def _check_model(role: str, model: SharedModel) -> None:
     model.build_family()
     classes = len(model.classes)
     if role == "mediator":

@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 from ..equations.blocks import Block, RowFunction, Side, gather
 from ..errors import listing
-from .transport import Transport
+from ..estimators.transport import Transport
 
 #: A weight is suspect if it leaves less than this share of the effective sample size, gives
 #: one row this share of an arm (and ten times an even share), or misses the target's size by
@@ -48,9 +48,9 @@ class Spread:
 def spreads(t: Transport, symbol: str) -> list[Spread]:
     """The spread of Ω or of W in every study and arm."""
     arms, weight = (
-        (t.grid.outcome_arms, t.weights.untrimmed_outcome)
+        (t.sets.outcome_arms, t.weights.untrimmed_outcome)
         if symbol == "Ω"
-        else (t.grid.mediator_arms, t.weights.untrimmed_mediator)
+        else (t.sets.mediator_arms, t.weights.untrimmed_mediator)
     )
     return [_spread(t, symbol, blocks, weight) for blocks in arms]
 
@@ -61,7 +61,7 @@ def _spread(t: Transport, symbol: str, blocks: list[Block], weight: RowFunction)
     cap, target = t.options.trim or np.inf, t.nuisance.target
     weights = np.minimum(raw, cap) * sampling
     totals = weights.sum(axis=1)
-    relative = totals / t.studies.sample.weight[target.rows].sum()
+    relative = totals / t.data.sample.weight[target.rows].sum()
     if target.within is not None:
         sampling = sampling * target.within[np.concatenate([block.rows for block in blocks])]
     size = float(effective_size(weights).min())
@@ -91,7 +91,7 @@ def positivity_message(t: Transport, found: list[Spread]) -> str | None:
         worst.setdefault(spread.study, spread)
     if not worst:
         return None
-    labels, shown = t.studies.sample.labels, list(worst.values())[:3]
+    labels, shown = t.data.sample.labels, list(worst.values())[:3]
     cases = "; ".join(
         f"{listing([labels[s.study]])} (in one arm, {s.symbol} makes {s.rows:,} rows count as "
         f"{s.effective_size:,.0f}, one row has {s.largest_share:.0%} of it, and it adds up to "
@@ -108,7 +108,7 @@ def positivity_message(t: Transport, found: list[Spread]) -> str | None:
 
 def trimming_note(t: Transport, found: list[Spread]) -> str:
     """How many rows the cap reached, by weight and study."""
-    sample, parts = t.studies.sample, []
+    sample, parts = t.data.sample, []
     for symbol in dict.fromkeys(spread.symbol for spread in found):
         capped = [s for s in found if s.symbol == symbol and s.capped]
         where = f" of {sample.name([s.study for s in capped])}" if capped else ""

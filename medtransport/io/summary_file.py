@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..archive import atomic_write
 from ..errors import DataError
-from .contents import Contents, Counts, Definition, Model
+from ..nuisance.shared import Counts, Definition, SharedModel, SharedStudy
+from .archive import atomic_write
 
 FORMAT, VERSION = "medtransport.study_summary", 1
 _LABEL, _OPTIONAL_TEXT = (str, int, float, bool), (str, type(None))
@@ -27,7 +27,7 @@ def is_json(start: bytes) -> bool:
     return start.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{")
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
+def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -48,7 +48,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         file.write(f"{text}\n".encode())
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> SharedStudy:
     try:
         document = json.loads(path.read_text("utf-8-sig"), object_pairs_hook=_without_repeats)
         if document.get("format") != FORMAT or _typed(document["version"], int) < 1:
@@ -67,7 +67,7 @@ def read(path: Path) -> Contents:
     )
 
 
-def _write_model(model: Model) -> dict[str, Any]:
+def _write_model(model: SharedModel) -> dict[str, Any]:
     return {
         "response": model.response,
         "family": model.family,
@@ -80,12 +80,12 @@ def _write_model(model: Model) -> dict[str, Any]:
     }
 
 
-def _read_contents(document: dict[str, Any]) -> Contents:
+def _read_contents(document: dict[str, Any]) -> SharedStudy:
     models = {"mediator": _read_model(document["mediator"])}
     if document["outcome"] is not None:
         models["outcome"] = _read_model(document["outcome"])
     counts = _typed(document["counts"], dict)
-    return Contents(
+    return SharedStudy(
         mediator=models["mediator"],
         outcome=models.get("outcome"),
         covariance=_read_covariance(_typed(document["covariance"], dict), models),
@@ -107,12 +107,12 @@ def _read_contents(document: dict[str, Any]) -> Contents:
     )
 
 
-def _read_model(entry: Any) -> Model:
+def _read_model(entry: Any) -> SharedModel:
     equations = [_numbers(x) for x in _sequence(_typed(entry, dict)["coefficients"], dict)]
     if not equations or any(set(equation) != set(equations[0]) for equation in equations):
         raise ValueError("A model has no equations, or equations with different terms.")
     columns = tuple(equations[0])
-    model = Model(
+    model = SharedModel(
         response=_typed(entry["response"], *_OPTIONAL_TEXT),
         family=_typed(entry["family"], str),
         link=_typed(entry["link"], str),
@@ -128,7 +128,7 @@ def _read_model(entry: Any) -> Model:
     return model
 
 
-def _read_covariance(entry: dict[str, Any], models: dict[str, Model]) -> Any:
+def _read_covariance(entry: dict[str, Any], models: dict[str, SharedModel]) -> Any:
     order = [_sequence(name, str) for name in _sequence(entry["order"], list)]
     wanted = [name for role, model in models.items() for name in model.parameters(role)]
     if sorted(order) != sorted(wanted):

@@ -14,10 +14,10 @@ from scipy.linalg import block_diag
 from ..design import families
 from ..design.columns import plain
 from ..errors import SpecificationError
+from ..io import summary_file as files
+from ..io.published import read_table, read_uncertainty
+from ..nuisance.shared import Counts, SharedStudy
 from ..report.tables import ShowsSummary, Summary
-from . import files
-from .contents import Contents, Counts
-from .published import read_table, read_uncertainty
 
 
 class StudySummary(ShowsSummary):
@@ -26,7 +26,7 @@ class StudySummary(ShowsSummary):
     It comes from `summarize_study`, `load` or `from_coefficients`, and goes to `from_summaries`.
     """
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: SharedStudy) -> None:
         self._contents = contents
 
     @classmethod
@@ -115,7 +115,7 @@ class StudySummary(ShowsSummary):
             )
         counts = Counts(n, n, n if second else 0)
         arms, covariance = (plain(treated), plain(control)), block_diag(*blocks)
-        return cls(Contents(first, second, covariance, None, *arms, counts, notes=tuple(notes)))
+        return cls(SharedStudy(first, second, covariance, None, *arms, counts, notes=tuple(notes)))
 
     @property
     def params(self) -> pd.Series:

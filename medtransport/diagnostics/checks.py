@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .estimators import balance, overlap
-from .estimators.transport import Transport
-from .report import diagnostics as report
-from .report.tables import ShowsSummary, Summary
+from ..estimators.transport import Transport
+from ..report import diagnostics as report
+from ..report.tables import ShowsSummary, Summary
+from . import balance
+from . import weights as overlap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,7 +62,7 @@ class Diagnostics(ShowsSummary):
 
 
 def _weights(transport: Transport, spreads: list[overlap.Spread]) -> pd.DataFrame:
-    labels, names = transport.studies.sample.labels, {"Ω": "outcome", "W": "mediator"}
+    labels, names = transport.data.sample.labels, {"Ω": "outcome", "W": "mediator"}
     columns = ["rows", "effective_size", "largest_share", "total", "capped"]
     keys = [(labels[s.study], s.arm, names[s.symbol]) for s in spreads]
     index = pd.MultiIndex.from_tuples(keys, names=["study", "a", "weight"])
@@ -70,7 +71,7 @@ def _weights(transport: Transport, spreads: list[overlap.Spread]) -> pd.DataFram
 
 
 def _missingness(transport: Transport) -> pd.DataFrame:
-    sample = transport.studies.sample
+    sample = transport.data.sample
     counts = {
         "rows": sample.count(sample.is_source),
         "dropped": sample.dropped,

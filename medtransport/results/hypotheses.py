@@ -8,13 +8,13 @@ from patsy import DesignInfo, PatsyError
 from scipy import linalg, sparse
 from statsmodels.stats.contrast import ContrastResults
 
-from ._types import Array
-from .errors import SpecificationError, listing
-from .report.tables import ShowsSummary, Summary
-from .report.text import number, pvalue
-from .synthesis.effects import EFFECTS
-from .synthesis.estimates import Estimates
-from .synthesis.wald import RANK_TOLERANCE, wald
+from .._types import Array
+from ..errors import SpecificationError, listing
+from ..report.tables import ShowsSummary, Summary
+from ..report.text import number, pvalue
+from ..synthesis.effects import EFFECTS
+from ..synthesis.estimates import Estimates
+from ..synthesis.wald import RANK_TOLERANCE, wald
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DataError, SpecificationError
-from .encoding import Run, values_of
+from .runs import Run, values_of
 
 _FORMAT, _VERSION = "medtransport.monte_carlo", 1
 

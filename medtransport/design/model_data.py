@@ -21,7 +21,7 @@ from .specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
-class Studies:
+class ModelData:
     """Everything that the nuisance models are fitted to."""
 
     spec: Specification
@@ -40,7 +40,7 @@ class Studies:
         return found if mediator is None else {**found, self.spec.mediators[0]: mediator}
 
 
-def build_studies(spec: Specification, sample: Sample, family: Any, mediator: Any) -> Studies:
+def build_data(spec: Specification, sample: Sample, family: Any, mediator: Any) -> ModelData:
     """Evaluate every term once, and check the responses against their families."""
     expressions = {e.name: e for formula in spec.formulas.values() for e in formula.expressions}
     factors = {name: evaluate(e, sample) for name, e in expressions.items()}
@@ -55,7 +55,7 @@ def build_studies(spec: Specification, sample: Sample, family: Any, mediator: An
     doubts += remarks.unlike_codings(sample)
     notes += remarks.on_models(spec, sample, outcome, response, inferred=mediator is None)
     doubts += [d for name, c in sample.columns.items() if name != spec.study for d in c.doubts()]
-    return Studies(spec, sample, designs, outcome, response, tuple(notes), tuple(doubts))
+    return ModelData(spec, sample, designs, outcome, response, tuple(notes), tuple(doubts))
 
 
 def evaluate(expression: Expression, sample: Sample) -> Factor:

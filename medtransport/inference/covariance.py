@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ._types import Array
-from .errors import DataError
+from .._types import Array
+from ..errors import DataError
 
 #: Up to this many estimates the matrix is held whole (32 studies give 4,096 values of θ).
 DENSE_SIZE = 4096

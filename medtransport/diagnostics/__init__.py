@@ -1,0 +1,1 @@
+"""How well each study can stand for the target."""

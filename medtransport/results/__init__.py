@@ -1,0 +1,1 @@
+"""The objects that users hold. They delegate all computing to the stages."""
