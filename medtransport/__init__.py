@@ -1,17 +1,26 @@
 """Causally interpretable meta-analysis of mediation, transported to a target population."""
 
+import sys
+
 from . import datasets
 from .conventional import ConventionalResults
+from .diagnostics import Diagnostics
 from .errors import DataError, PositivityWarning, SpecificationError
 from .model import MetaMediation
 from .montecarlo import MonteCarloResults, monte_carlo
+from .results import hypotheses, pooled
 from .results.comparison import Comparison
 from .results.fit import Results
 from .results.grid import EffectGrid
+from .results.hypotheses import WaldTest
 from .results.imputation import pool_imputations
 from .results.loading import load
+from .results.pooled import PooledEffect, RandomEffects
 from .results.targets import TargetResults
 from .sites import StudySummary, from_summaries, summarize_study
+
+# Where the first release documented RandomEffects, PooledEffect and WaldTest.
+sys.modules[f"{__name__}.pooled"], sys.modules[f"{__name__}.hypotheses"] = pooled, hypotheses
 
 __version__ = "0.1.0"
 
@@ -19,14 +28,18 @@ __all__ = [
     "Comparison",
     "ConventionalResults",
     "DataError",
+    "Diagnostics",
     "EffectGrid",
     "MetaMediation",
     "MonteCarloResults",
+    "PooledEffect",
     "PositivityWarning",
+    "RandomEffects",
     "Results",
     "SpecificationError",
     "StudySummary",
     "TargetResults",
+    "WaldTest",
     "datasets",
     "from_summaries",
     "load",

@@ -3,9 +3,11 @@
 import difflib
 import importlib
 import inspect
+import numbers
 import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
+from typing import Any
 
 from statsmodels.tools.sm_exceptions import ModelWarning
 
@@ -50,6 +52,14 @@ def check_choice(argument: str, value: object, choices: Collection[object]) -> N
     """Refuse a value that is not one of an argument's choices."""
     if value not in list(choices):
         raise SpecificationError(f"{argument}={value!r} is not one of {listing(choices, 12)}.")
+
+
+def check_count(argument: str, value: Any, least: int) -> None:
+    """Refuse a value that is not a whole number of some size."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise SpecificationError(
+            f"{argument} must be a whole number of {least} or more, not {value!r}."
+        )
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -3,24 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ._types import Label, Seed
-from .analysis.plan import Plan, Recipe
-from .analysis.request import Request
-from .analysis.run import Analysis, MethodFit
+from .analysis.run import Analysis, analyse
 from .conventional import ConventionalResults, analyse_conventionally
 from .design.formula import caller_namespace
-from .design.intake import Sampling
+from .design.intake import Sampling, read_sample
+from .design.model_data import ModelData, build_data
 from .design.populations import split_target
-from .design.specification import specify
+from .design.specification import Specification, specify
 from .design.table import Table, is_frame
-from .errors import SpecificationError, check_choice, listing, warn
-from .estimators.methods import DOUBLY_ROBUST, METHODS
+from .errors import SpecificationError, listing, warn
+from .estimators.choice import choose_integration
+from .estimators.methods import METHODS
+from .estimators.options import Options
 from .results.comparison import Comparison
 from .results.fit import Results
 from .results.targets import TargetResults
+
+
+@dataclass(frozen=True)
+class _Input:
+    """What `from_formula` was given to read, which related models read again."""
+
+    table: Table
+    spec: Specification
+    sampling: Sampling
+    family: Any
+    mediator_family: Any
+    fused: bool = False
+
+    def read(self, targets: list[Any]) -> ModelData:
+        sample = read_sample(self.table, self.spec, targets, self.sampling)
+        if self.fused:
+            sample = sample.fused(self.spec.study)
+        return build_data(self.spec, sample, self.family, self.mediator_family)
 
 
 class MetaMediation:
@@ -30,9 +49,9 @@ class MetaMediation:
     fitted any number of times.
     """
 
-    def __init__(self, recipe: Recipe, target: Any) -> None:
-        self._recipe, self._target = recipe, target
-        self._plan = recipe.plan([target])
+    def __init__(self, given: _Input, target: Any, options: Options) -> None:
+        self._input, self._target, self._options = given, target, options
+        self._data = given.read([target])
 
     @classmethod
     def from_formula(
@@ -51,7 +70,7 @@ class MetaMediation:
         family: Any = None,
         mediator_family: Any = None,
         integration: str | None = None,
-        sequential_link: str = "canonical",
+        sequential_link: str = Options.sequential_link,
         treated: Any = None,
         control: Any = None,
         weights: str | None = None,
@@ -112,7 +131,7 @@ class MetaMediation:
         DataError
             If the data cannot support the analysis.
         """
-        check_choice("sequential_link", sequential_link, ("canonical", "identity"))
+        options = Options(integration=integration, sequential_link=sequential_link)
         formulas = {
             "outcome": outcome,
             "mediator": mediator,
@@ -135,11 +154,10 @@ class MetaMediation:
         if is_frame(target):
             table, target = table.with_target(target, "target", spec.study)
         sampling = Sampling(treated, control, weights, cluster, missing)
-        model = cls(
-            Recipe(table, spec, sampling, family, mediator_family, integration, sequential_link),
-            target,
-        )
-        for doubt in model._plan.data.doubts:
+        model = cls(_Input(table, spec, sampling, family, mediator_family), target, options)
+        # Choosing now refuses an impossible integration before any fit.
+        density = choose_integration(model._data, options)[0].integration == "density"
+        for doubt in (*model._data.doubts, *(spec.lacking_treatment() if density else ())):
             warn(doubt)
         return model
 
@@ -148,15 +166,15 @@ class MetaMediation:
         method: str = "tmle",
         *,
         cov_type: str | None = None,
-        normalize: bool = True,
-        fluctuation: str = "weighted",
+        normalize: bool = Options.normalize,
+        fluctuation: str = Options.fluctuation,
         trim: float | None = None,
         learners: str | Mapping[str, Any] | None = None,
-        folds: int = 5,
-        n_boot: int = 500,
+        folds: int = Options.folds,
+        n_boot: int = Options.n_boot,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = True,
+        progress: bool = Options.progress,
     ) -> Results:
         """Estimate θ for every pairing of an outcome study and a mediator study.
 
@@ -194,20 +212,20 @@ class MetaMediation:
         PositivityWarning
             If a few rows carry the weights.
         """
-        request = Request(
-            (method,),
-            cov_type,
-            normalize,
-            fluctuation,
-            trim,
-            learners,
-            folds,
-            n_boot,
-            rng,
-            n_jobs,
-            progress,
+        options = replace(
+            self._options,
+            cov_type=cov_type,
+            normalize=normalize,
+            fluctuation=fluctuation,
+            trim=trim,
+            learners=learners,
+            folds=folds,
+            n_boot=n_boot,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        return _results(Analysis(self._plan, request).run()[method])
+        return Results._of(analyse(self._data, options, method))
 
     def compare(self, methods: Iterable[str] | None = None, **options: Any) -> Comparison:
         """Fit several estimators on the same nuisance models.
@@ -221,10 +239,10 @@ class MetaMediation:
         """
         if methods is None:
             robust_only = options.get("learners") or options.get("cov_type") == "eif"
-            methods = DOUBLY_ROBUST if robust_only else METHODS
+            methods = [name for name, x in METHODS.items() if x.doubly_robust or not robust_only]
         chosen = (methods,) if isinstance(methods, str) else tuple(dict.fromkeys(methods))
-        outcomes = Analysis(self._plan, Request.of(chosen, options)).run()
-        return Comparison({method: _results(outcome) for method, outcome in outcomes.items()})
+        fits = Analysis(self._data, self._options.given(options), chosen).run()
+        return Comparison({method: Results._of(fit) for method, fit in fits.items()})
 
     def fit_subgroups(self, by: str, method: str = "tmle", **options: Any) -> TargetResults:
         """Estimate the effects in subgroups of the target, with their joint covariance.
@@ -236,11 +254,10 @@ class MetaMediation:
         method, **options
             As in `fit`.
         """
-        data = split_target(self._plan.data, self._recipe.table, by, caller_namespace())
-        plan = replace(self._plan, data=data)
-        labels = [target.label for target in data.sample.targets]
-        titles = [f"{self._plan.data.sample.targets[0].label}, {by} = {label}" for label in labels]
-        return _fit_jointly(plan, labels, titles, Request.of((method,), options))
+        data = split_target(self._data, self._input.table, by, caller_namespace())
+        whole = self._data.sample.targets[0].label
+        titles = {part.label: f"{whole}, {by} = {part.label}" for part in data.sample.targets}
+        return TargetResults._of(analyse(data, self._options.given(options), method), titles)
 
     def fit_targets(
         self, targets: Mapping[Label, Any] | Iterable[Label], method: str = "tmle", **options: Any
@@ -262,18 +279,16 @@ class MetaMediation:
         named = dict(targets) if isinstance(targets, Mapping) else {_label(x): x for x in targets}
         if len(named) < 2:
             raise SpecificationError("fit_targets needs two targets or more. For one, use fit().")
-        table, labels = self._recipe.table, []
+        table, labels = self._input.table, []
         for name, target in named.items():
             if is_frame(target):
-                table, target = table.with_target(target, name, self._recipe.spec.study)
+                table, target = table.with_target(target, name, self._input.spec.study)
             labels.append(target)
         # The model's own target stays among the rows, whether or not it is asked for.
-        plan = replace(self._recipe, table=table).plan([*labels, self._target])
-        sample = replace(plan.data.sample, targets=plan.data.sample.targets[:-1])
-        plan = replace(plan, data=replace(plan.data, sample=sample))
-        return _fit_jointly(
-            plan, list(named), list(map(str, named)), Request.of((method,), options)
-        )
+        data = replace(self._input, table=table).read([*labels, self._target])
+        data = replace(data, sample=replace(data.sample, targets=data.sample.targets[:-1]))
+        titles = {name: str(name) for name in named}
+        return TargetResults._of(analyse(data, self._options.given(options), method), titles)
 
     def conventional(self, method: str = "tmle", **options: Any) -> ConventionalResults:
         """Set three conventional meta-analyses of the indirect effect beside the transported one.
@@ -285,14 +300,14 @@ class MetaMediation:
         method, **options
             As in `fit`, for the transported estimate and for each study's own effect.
         """
-        return analyse_conventionally(self._plan, Request.of((method,), options))
+        return analyse_conventionally(self._data, self._options.given(options), method)
 
     def fused(self) -> MetaMediation:
         """The same model with all sources merged into one study, for studies that are alike."""
-        return MetaMediation(replace(self._recipe, fused=True), self._target)
+        return MetaMediation(replace(self._input, fused=True), self._target, self._options)
 
     def __repr__(self) -> str:
-        spec, sample = self._recipe.spec, self._plan.data.sample
+        spec, sample = self._input.spec, self._data.sample
         return (
             f"<MetaMediation of {spec.treatment} on {spec.outcome.name} through "
             f"{' and '.join(spec.mediators)}: {sample.name(list(range(sample.n_sources)))}; "
@@ -306,25 +321,3 @@ def _label(target: Any) -> Any:
             "A target given as a frame needs a name: pass targets={'name': frame, ...}."
         )
     return target
-
-
-def _results(outcome: MethodFit) -> Results:
-    return Results(
-        outcome.thetas[0], outcome.covariance, outcome.descriptions[0], outcome.fitted[0]
-    )
-
-
-def _fit_jointly(
-    plan: Plan, labels: list[Label], titles: list[str], request: Request
-) -> TargetResults:
-    (outcome,) = Analysis(plan, request).run().values()
-    descriptions = [
-        replace(description, target=title)
-        for description, title in zip(outcome.descriptions, titles, strict=True)
-    ]
-    return TargetResults(
-        dict(zip(labels, outcome.thetas, strict=True)),
-        outcome.covariance,
-        dict(zip(labels, descriptions, strict=True)),
-        dict(zip(labels, outcome.fitted, strict=True)),
-    )

@@ -1,18 +1,19 @@
 import copy
 import pickle
 from contextlib import suppress
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import medtransport as mt
 from medtransport.errors import DataError, SpecificationError
 from medtransport.inference import covariance
 from medtransport.inference.covariance import Covariance
 from medtransport.results.comparison import Comparison
 from medtransport.results.fit import Results
+from tests.cases import build
 from tests.grids import factored_results, make_record, make_results, make_theta
 
 
@@ -151,9 +152,9 @@ def test_the_fitted_models_are_reached_or_missed_clearly():
     res = make_results()
     with pytest.raises(SpecificationError, match="loaded, pooled or built from summaries"):
         res.diagnostics()
-    fitted = SimpleNamespace(nuisance={"outcome": {}}, diagnostics=lambda: "tables")
-    res = Results(res._theta, res._covariance, res._description, fitted)
-    assert (res.nuisance, res.diagnostics()) == ({"outcome": {}}, "tables")
+    fitted = build().fit("gformula")
+    assert isinstance(fitted.diagnostics(), mt.Diagnostics)
+    assert list(fitted.nuisance["outcome"]) == ["s1", "s2", "s3"]
 
 
 def test_an_estimate_that_is_not_finite_is_named():

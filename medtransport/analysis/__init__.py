@@ -1,1 +1,1 @@
-"""Runs the stages in order: from a model's plan and a fit's arguments to θ and its record."""
+"""Runs the stages in order: from checked data and options to θ and its description."""

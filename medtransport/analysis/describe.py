@@ -10,6 +10,7 @@ import numpy as np
 from ..design.families import describe
 from ..design.model_data import ModelData
 from ..design.sample import Target
+from ..estimators.options import Options
 from ..report.description import FitDescription, StudyCounts
 
 
@@ -17,8 +18,7 @@ def describe_fit(
     data: ModelData,
     target: Target,
     method: str,
-    cov_type: str,
-    integration: str,
+    options: Options,
     settings: dict[str, str],
     notes: Iterable[str],
 ) -> FitDescription:
@@ -44,10 +44,10 @@ def describe_fit(
     if len(target.rows) != counts[min(target.host, sample.n_sources)].rows:
         settings = {**settings, "Target rows": f"{len(target.rows):,}"}
     control, treated = (str(sample.columns[spec.treatment].label(x)) for x in sample.arm_values)
-    mediator = data.mediator if integration == "density" else None
+    mediator = data.mediator if options.integration == "density" else None
     return FitDescription(
         method=method,
-        cov_type=cov_type,
+        cov_type=options.covariance,
         target=str(target.label),
         outcome=spec.outcome.name,
         mediator=" + ".join(e.name for e in spec.formulas["mediator"].left),
@@ -56,7 +56,7 @@ def describe_fit(
         control=control,
         family=describe(data.outcome.family),
         mediator_family=describe(mediator.family) if mediator else "",
-        integration=integration,
+        integration=str(options.integration),
         studies=counts,
         formulas={name: str(formula) for name, formula in spec.formulas.items()},
         settings=settings,

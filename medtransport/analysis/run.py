@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +11,15 @@ import numpy as np
 from .._parallel import Workers
 from .._types import Array
 from ..design.limits import check_memory
-from ..diagnostics import weights as overlap
+from ..design.model_data import ModelData
+from ..design.studies import CELL
+from ..diagnostics.weights import Spread, positivity_message, spreads, trimming_note
 from ..equations.steps import differentiate
-from ..errors import DataError, PositivityWarning, SpecificationError, listing, warn
-from ..estimators.choice import is_continuous, untransported
-from ..estimators.methods import METHODS, WEIGHTS_USED, Estimate, augmented
+from ..errors import DataError, PositivityWarning, SpecificationError, check_choice, listing, warn
+from ..estimators.choice import choose_integration, untransported
+from ..estimators.methods import METHODS, Estimate, augmented
 from ..estimators.options import Options
-from ..estimators.transport import Transport
+from ..estimators.transport import Transport, transports
 from ..inference.bootstrap import bootstrap
 from ..inference.covariance import DENSE_SIZE, Covariance
 from ..inference.sandwich import sandwich
@@ -23,10 +27,7 @@ from ..nuisance.folds import Learning, assign_folds
 from ..nuisance.learner import PLAIN
 from ..nuisance.models import Nuisance
 from ..report.description import FitDescription
-from ..results.models import FittedModels
 from .describe import describe_fit, describe_learners
-from .plan import Plan
-from .request import Request
 
 _AT_LIMIT = 1e-8
 
@@ -37,72 +38,71 @@ class MethodFit:
 
     thetas: list[Array]
     descriptions: list[FitDescription]
-    fitted: list[FittedModels]
+    models: list[Nuisance]
+    options: Options
     covariance: Covariance
+
+
+def analyse(data: ModelData, options: Options, method: str) -> MethodFit:
+    """Run one method."""
+    return Analysis(data, options, [method]).run()[method]
 
 
 class Analysis:
     """Runs several methods on shared nuisance fits."""
 
-    def __init__(self, plan: Plan, request: Request) -> None:
-        self.plan, self.request, self.data = plan, request, plan.data
-        self.notes = [*plan.data.notes, *plan.data.doubts, *plan.notes]
-        self.options = self._options()
+    def __init__(self, data: ModelData, options: Options, methods: Sequence[str]) -> None:
+        _check_methods(methods, options)
+        self.data, self.methods = data, methods
+        self.options, choice = choose_integration(data, options)
         self._check_size()
-        if self.options.integration == "regression" and (doubt := untransported(self.data)):
+        self.notes = [*data.notes, *data.doubts]
+        if self.options.integration == "density":
+            self.notes += data.spec.lacking_treatment()
+        self.notes += choice
+        if self.options.integration == "regression" and (doubt := untransported(data)):
             warn(doubt)
             self.notes.append(doubt)
-        self.rng = np.random.default_rng(request.rng)
-        self.workers = Workers(request.n_jobs, request.progress)
+        self.rng = np.random.default_rng(options.rng)
         self.learning = self._learning()
-        targets = self.data.sample.targets
-        shared = Nuisance(self.data, targets[0], self.learning)
-        self.transports = [Transport(shared.retargeted(t), self.options) for t in targets]
-        self._spreads: dict[tuple[int, str], list[overlap.Spread]] = {}
+        self.transports = transports(data, self.options, self.learning)
+        self._spreads: dict[tuple[int, str], list[Spread]] = {}
 
     def run(self) -> dict[str, MethodFit]:
-        request, methods = self.request, self.request.methods
+        methods = self.methods
         # Overflow shows up as an estimate that is not finite, which is refused by name.
         with np.errstate(all="ignore"):
-            outcomes = {method: self._run(method) for method in methods}
-        if request.covariance == "bootstrap":
+            fits = {method: self._run(method) for method in methods}
+        if self.options.covariance == "bootstrap":
             covariances, notes, doubts = bootstrap(
-                self.data,
-                self.options,
-                self.learning,
-                methods,
-                request.n_boot,
-                self.rng,
-                self.workers,
+                self.data, self.options, self.learning, methods, self.rng
             )
             for doubt in doubts:
                 warn(doubt)
-            for method, outcome in outcomes.items():
+            for method, fit in fits.items():
                 descriptions = [
-                    replace(r, notes=(*r.notes, *notes, *doubts)) for r in outcome.descriptions
+                    replace(r, notes=(*r.notes, *notes, *doubts)) for r in fit.descriptions
                 ]
-                outcomes[method] = replace(
-                    outcome, descriptions=descriptions, covariance=covariances[method]
+                fits[method] = replace(
+                    fit, descriptions=descriptions, covariance=covariances[method]
                 )
-        symbols = "".join(WEIGHTS_USED[method] for method in methods)
-        messages = (
-            overlap.positivity_message(t, self._weights(t, symbols)) for t in self.transports
-        )
+        symbols = "".join(METHODS[method].weights for method in methods)
+        messages = (positivity_message(t, self._weights(t, symbols)) for t in self.transports)
         if message := next(filter(None, messages), None):
             warn(message, PositivityWarning)
         for t in self.transports:
             t.sets.forget()
-        return outcomes
+        return fits
 
     def _run(self, method: str) -> MethodFit:
         thetas, ledgers, descriptions = [], [], []
         for t in self.transports:
             t.at_limit = False
-            estimate = METHODS[method](t)
+            estimate = METHODS[method].estimate(t)
             thetas.append(self._checked(estimate, t))
-            if self.request.covariance == "sandwich":
+            if self.options.covariance == "sandwich":
                 ledgers.append(differentiate(estimate.theta))
-            elif self.request.covariance == "eif" and estimate.final:
+            elif self.options.covariance == "eif" and estimate.final:
                 ledgers.append(differentiate(augmented(t, *estimate.final), nuisance_fixed=True))
             descriptions.append(self._description(method, t))
         covariance = sandwich(self.data.sample, ledgers) if ledgers else Covariance(0)
@@ -111,73 +111,41 @@ class Analysis:
                 "The covariance is not finite, because some weights or predictions are extreme. "
                 "Simplify the formulas, or cap the weights with trim=."
             )
-        fitted = [FittedModels(t.nuisance, self.options) for t in self.transports]
-        return MethodFit(thetas, descriptions, fitted, covariance)
+        models = [t.nuisance for t in self.transports]
+        return MethodFit(thetas, descriptions, models, self.options, covariance)
 
     def _checked(self, estimate: Estimate, t: Transport) -> Array:
-        theta, sample = estimate.theta.value[..., 0], self.data.sample
-        if not np.isfinite(theta).all():
-            k, p = np.argwhere(~np.isfinite(theta))[0, :2]
-            raise DataError(
-                f"The outcome model of {sample.name([sample.outcome_studies[k]])} with the "
-                "mediator "
-                f"of {sample.name([p])} gives no finite estimate. They may not overlap with each "
-                "other or with the target; simplify the formulas, or cap the weights with trim=."
-            )
+        theta = estimate.theta.value[..., 0]
+        self.data.sample.layout.check_finite(theta)
         if t.at_limit:
             # The last digits only say where the solver stopped, and must not become a ratio.
             whole = np.clip(np.round(theta), 0, 1)
             return np.where(np.abs(theta - whole) < _AT_LIMIT, whole, theta)
         return theta
 
-    def _options(self) -> Options:
-        request, integration = self.request, self.plan.options.integration
-        flexible = {"outcome", "mediator"} & set(request.by_model)
-        if self.plan.automatic and integration == "density":
-            if request.fluctuation == "linear":
-                integration, reason = "regression", "the linear fluctuation is defined for it"
-            elif flexible and is_continuous(self.data):
-                integration, reason = (
-                    "regression",
-                    "learners make no assumption about a continuous mediator's density",
-                )
-            if integration == "regression":
-                self.notes.append(f"Regression integration was chosen because {reason}.")
-        if request.fluctuation == "linear" and integration == "density":
-            raise SpecificationError(
-                "fluctuation='linear' needs integration='regression' in from_formula."
-            )
-        trim = None if request.trim is None else float(request.trim)
-        return replace(
-            self.plan.options,
-            integration=integration,
-            normalize=request.normalize,
-            fluctuation=request.fluctuation,
-            trim=trim,
-        )
-
     def _learning(self) -> Learning | None:
-        learners, folds = self.request.by_model, self.request.folds
+        learners, folds = self.options.by_model, self.options.folds
         if not learners:
             return None
         if self.options.integration == "regression" and "outcome" in learners:
             # b must be cross-fitted along with Q, or each row's own Q would reach its b.
             learners.setdefault("mediator", PLAIN)
+        workers = Workers(self.options.n_jobs, self.options.progress)
         fold = assign_folds(self.data.sample, folds, self.rng)
-        return Learning(learners, fold, folds, int(self.rng.integers(2**63)), self.workers)
+        return Learning(learners, fold, folds, int(self.rng.integers(2**63)), workers)
 
     def _check_size(self) -> None:
         sample = self.data.sample
-        k, p = len(sample.outcome_studies), sample.n_sources
-        size = 4 * k * p * len(sample.targets)
+        k, p, *_ = shape = sample.layout.shape
+        size = math.prod(shape) * len(sample.targets)
         if size > DENSE_SIZE:
             hosts = {target.host for target in sample.targets}
             rows = sum(int((sample.study == host).sum()) for host in hosts)
             shared = p * len(self.data.designs["membership"].names)
             lines = (
-                self.request.n_boot if self.request.covariance == "bootstrap" else rows + 4 * shared
+                self.options.n_boot if self.options.covariance == "bootstrap" else rows + 4 * shared
             )
-            width = 4 * (k + p)
+            width = math.prod(CELL) * (k + p)
             blocks = width * np.minimum(np.bincount(sample.study), width).sum()
             check_memory(
                 size * lines + blocks,
@@ -186,46 +154,57 @@ class Analysis:
                 "Use fewer studies, or a random sample of the target.",
             )
 
-    def _weights(self, t: Transport, symbols: str) -> list[overlap.Spread]:
+    def _weights(self, t: Transport, symbols: str) -> list[Spread]:
         found = []
         for symbol in dict.fromkeys(symbols):
             if (id(t), symbol) not in self._spreads:
-                self._spreads[id(t), symbol] = overlap.spreads(t, symbol)
+                self._spreads[id(t), symbol] = spreads(t, symbol)
             found += self._spreads[id(t), symbol]
         return found
 
     def _description(self, method: str, t: Transport) -> FitDescription:
-        data, request = self.data, self.request
-        spreads = self._weights(t, WEIGHTS_USED[method])
-        notes = [*self.notes, *t.nuisance.notes, overlap.positivity_message(t, spreads)]
-        settings = dict(self.plan.settings)
-        if request.trim is not None:
-            notes.append(overlap.trimming_note(t, spreads))
-        if method.startswith("ipw") and not request.normalize:
+        data, options = self.data, self.options
+        found = self._weights(t, METHODS[method].weights)
+        notes = [*self.notes, *t.nuisance.notes, positivity_message(t, found)]
+        settings = {role.title(): column for role, column in data.sample.design.items()}
+        if options.trim is not None:
+            notes.append(trimming_note(t, found))
+        if method.startswith("ipw") and not options.normalize:
             settings["Normalized"] = "no"
-        if method == "tmle" and request.fluctuation == "linear":
+        if method == "tmle" and options.fluctuation == "linear":
             settings["Fluctuation"] = "linear"
-        if self.options.integration == "regression" and self.options.sequential_link == "identity":
+        if options.integration == "regression" and options.sequential_link == "identity":
             settings["Link for b"] = "identity"
         if self.learning is not None:
             used = {*t.nuisance.used, "mediator"}
             settings["Learners"] = describe_learners(
                 {n: x for n, x in self.learning.learners.items() if n in used}
             )
-            settings["Folds"] = str(request.folds)
-            if isinstance(request.learners, dict) and (
-                idle := sorted(set(request.learners) - used)
+            settings["Folds"] = str(options.folds)
+            if isinstance(options.learners, dict) and (
+                idle := sorted(set(options.learners) - used)
             ):
                 notes.append(
                     f"The learners for {listing(idle)} were not needed under "
                     f"{self.options.integration} integration."
                 )
-        return describe_fit(
-            data,
-            t.nuisance.target,
-            method,
-            request.covariance,
-            self.options.integration,
-            settings,
-            filter(None, notes),
+        return describe_fit(data, t.nuisance.target, method, options, settings, filter(None, notes))
+
+
+def _check_methods(methods: Sequence[str], options: Options) -> None:
+    if not methods:
+        raise SpecificationError(f"methods is empty. Choose from {listing(METHODS)}.")
+    for method in methods:
+        check_choice("method", method, METHODS)
+    singly_robust = [method for method in methods if not METHODS[method].doubly_robust]
+    if options.by_model and singly_robust:
+        raise SpecificationError(
+            f"learners= cannot be used with {listing(singly_robust)}. A learner's bias shrinks "
+            "more slowly than the standard error, and only 'onestep' and 'tmle' correct for "
+            "it; the other methods' intervals would be invalid."
+        )
+    if options.cov_type == "eif" and singly_robust:
+        raise SpecificationError(
+            f"cov_type='eif' is not the variance of {listing(singly_robust)}; it holds for "
+            "'onestep' and 'tmle' only. Use 'sandwich' or 'bootstrap'."
         )

@@ -9,33 +9,30 @@ from functools import partial
 import numpy as np
 
 from .._types import Array
-from ..analysis.plan import Plan
-from ..analysis.request import Request
-from ..analysis.run import Analysis
+from ..analysis.run import analyse
+from ..design.model_data import ModelData
 from ..design.sample import Sample
 from ..errors import DataError, SpecificationError, listing
+from ..estimators.options import Options
 from ..results.fit import Results
 from . import pooling, within
 from .results import Approach, ConventionalResults
 from .within import Reported
 
 
-def analyse_conventionally(plan: Plan, request: Request) -> ConventionalResults:
-    """Run the request on all studies together, and the three approaches beside it."""
-    (outcome,) = Analysis(plan, request).run().values()
-    transported = Results(outcome.thetas[0], outcome.covariance, outcome.descriptions[0])
-    data, sample = plan.data, plan.data.sample
+def analyse_conventionally(data: ModelData, options: Options, method: str) -> ConventionalResults:
+    """Run the method on all studies together, and the three approaches beside it."""
+    fit, sample = analyse(data, options, method), data.sample
+    transported = Results._of(fit)
     notes: list[str] = []
 
     def own_effect(study: int) -> Reported:
-        own_plan = replace(plan, data=within.alone(data, study))
-        (own,) = Analysis(own_plan, request).run().values()
+        result = Results._of(analyse(within.alone(data, study), fit.options, method))
         notes.extend(
             f"With {sample.name([study])} alone: {note}"
-            for note in own.descriptions[0].notes
-            if note not in outcome.descriptions[0].notes
+            for note in result._description.notes
+            if note not in transported._description.notes
         )
-        result = Results(own.thetas[0], own.covariance, own.descriptions[0])
         return Reported(np.array([result.params["nie"]]), np.array([[result.bse["nie"] ** 2]]))
 
     sources = list(range(sample.n_sources))
@@ -66,7 +63,7 @@ def analyse_conventionally(plan: Plan, request: Request) -> ConventionalResults:
             f"The formulas {listing(pooled, 8)} share coefficients across studies. The "
             "conventional approaches need independent studies, so they fit each by itself."
         )
-    return ConventionalResults(transported, outcome.descriptions[0], approaches, notes)
+    return ConventionalResults(transported, approaches, notes)
 
 
 def _run(

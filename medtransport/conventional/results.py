@@ -12,7 +12,6 @@ from .._types import Label
 from ..errors import listing
 from ..inference.covariance import Covariance
 from ..report import sections
-from ..report.description import FitDescription
 from ..report.frames import tidy
 from ..report.tables import ShowsSummary, Summary
 from ..results.fit import Results
@@ -57,13 +56,9 @@ class ConventionalResults(ShowsSummary):
     """The indirect effect by three conventional meta-analyses, beside the transported one."""
 
     def __init__(
-        self,
-        transported: Results,
-        description: FitDescription,
-        approaches: dict[str, Approach],
-        notes: list[str],
+        self, transported: Results, approaches: dict[str, Approach], notes: list[str]
     ) -> None:
-        self._transported, self._description = transported, description
+        self._transported, self._description = transported, transported._description
         self._approaches, self._notes = approaches, notes
 
     @property
@@ -105,7 +100,7 @@ class ConventionalResults(ShowsSummary):
         estimates = Estimates(values, Covariance.of(np.diag(variances)))
         counts = [len(x.reports) if x.fit else 0 for x in self._approaches.values()]
         return tidy(estimates, index, "difference", alpha).assign(
-            studies=[len(self._description.mediator_studies), *counts],
+            studies=[len(self._description.layout.mediator), *counts],
             scale=["standardized" if name == "correlations" else "difference" for name in index],
         )
 

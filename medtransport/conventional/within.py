@@ -10,7 +10,7 @@ from statsmodels.genmod.families import Gaussian
 from .._types import Array
 from ..design.columns import Column
 from ..design.model_data import ModelData, build_data, evaluate
-from ..design.sample import Sample, Target
+from ..design.sample import Sample
 from ..errors import DataError, listing
 from ..nuisance.fit import fit_model
 
@@ -26,27 +26,19 @@ class Reported:
 def alone(data: ModelData, study: int) -> ModelData:
     """One study by itself, as its own target."""
     sample, spec = data.sample, data.spec
-    rows = np.flatnonzero(sample.study == study)
-    label, arm = sample.labels[study], sample.arm[rows]
-    columns = {name: column.take(rows) for name, column in sample.columns.items()}
-    columns[spec.study] = Column(spec.study, np.where(arm >= 0, 0.0, np.nan), (label,))
+    own, label = sample.take(np.flatnonzero(sample.study == study)), sample.labels[study]
+    column = Column(spec.study, np.where(own.is_source, 0.0, np.nan), (label,))
     own = replace(
-        sample,
+        own,
         labels=(label,),
         n_sources=1,
-        study=np.zeros(len(rows), int),
-        arm=arm,
-        has_mediator=sample.has_mediator[rows],
-        has_outcome=sample.has_outcome[rows],
-        weight=sample.weight[rows],
-        cluster=None if sample.cluster is None else sample.cluster[rows],
-        columns=columns,
-        targets=(Target(label, 0, np.ones(len(rows), bool)),),
-        origin=sample.origin[rows],
+        outcome_studies=np.zeros(1, int),
+        study=np.zeros(len(own), int),
+        columns=own.columns | {spec.study: column},
         dropped=sample.dropped[[study]],
         unused_outcomes=sample.unused_outcomes[[study]],
         notes=(),
-    )
+    ).as_own_target()
     mediator = data.mediator and (data.mediator.family or "multinomial")
     return build_data(spec, own, data.outcome.family, mediator)
 

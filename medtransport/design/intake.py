@@ -89,9 +89,11 @@ class _Intake:
         columns[spec.study] = Column(spec.study, np.where(arm >= 0, study, np.nan), sources)
         levels = columns[spec.treatment].levels
         size = len(self.labels)
+        design = {"weights": self.sampling.weights, "clusters": self.sampling.cluster}
         sample = Sample(
             labels=self.labels,
             n_sources=self.n_sources,
+            outcome_studies=np.unique(study[has_outcome]),
             study=study,
             arm=arm,
             has_mediator=has_mediator,
@@ -104,6 +106,7 @@ class _Intake:
             origin=rows,
             dropped=np.bincount(self.study[(self.study >= 0) & ~self.kept], minlength=size),
             unused_outcomes=np.bincount(study[with_outcome & ~has_mediator], minlength=size),
+            design={role: name for role, name in design.items() if name is not None},
             notes=tuple(self.notes),
         )
         _check_arms(sample, spec, pair)

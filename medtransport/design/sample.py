@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array, Label
 from ..errors import listing
 from .columns import Column
+from .studies import Studies
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +31,12 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(Studies):
     """Rows sorted by study, and by cluster within it. Arrays have one entry per row.
 
-    Studies are numbered by their position in `labels`: the sources first, then any target that
-    is no source. Every source is a mediator study.
+    A source that shares its fitted models has no rows here.
     """
 
-    labels: tuple[Label, ...]
-    n_sources: int
     study: Array
     #: 1 for treated and 0 for control; -1 in a third arm and outside the sources.
     arm: Array
@@ -57,6 +55,8 @@ class Sample:
     #: By study: rows left out, and outcomes unused because the mediator is missing.
     dropped: Array
     unused_outcomes: Array
+    #: The names of the columns of "weights" and "clusters", where there are any.
+    design: dict[str, str]
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -65,10 +65,6 @@ class Sample:
     @cached_property
     def is_source(self) -> Array:
         return self.arm >= 0
-
-    @cached_property
-    def outcome_studies(self) -> Array:
-        return np.unique(self.study[self.has_outcome])
 
     def span(self, study: int) -> slice:
         """Where a study's rows are."""
@@ -89,11 +85,20 @@ class Sample:
     def count_clusters(self, study: int) -> int | None:
         return None if self.cluster is None else len(np.unique(self.cluster[self.span(study)]))
 
-    def name(self, studies: Array | list[int]) -> str:
-        """Some studies as a message names them."""
-        distinct = np.unique(studies)
-        noun = "study" if len(distinct) == 1 else "studies"
-        return f"{noun} {listing(self.labels[study] for study in distinct)}"
+    def take(self, rows: Array) -> Sample:
+        """Some of the rows, with no targets and without the levels that no longer occur."""
+        by_row = ("study", "arm", "has_mediator", "has_outcome", "weight", "origin")
+        return replace(
+            self,
+            **{name: getattr(self, name)[rows] for name in by_row},
+            cluster=None if self.cluster is None else self.cluster[rows],
+            columns={name: column.take(rows) for name, column in self.columns.items()},
+            targets=(),
+        )
+
+    def as_own_target(self) -> Sample:
+        """A single study, with all its rows as the target."""
+        return replace(self, targets=(Target(self.labels[0], 0, np.ones(len(self), bool)),))
 
     def fused(self, study_column: str) -> Sample:
         """The same rows, with all sources as one study."""
@@ -108,6 +113,7 @@ class Sample:
             self,
             labels=(label, *self.labels[self.n_sources :]),
             n_sources=1,
+            outcome_studies=np.zeros(1, int),
             study=merged[self.study],
             columns={**self.columns, study_column: column},
             targets=tuple(replace(t, host=int(merged[t.host])) for t in self.targets),

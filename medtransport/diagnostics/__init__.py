@@ -1,1 +1,5 @@
 """How well each study can stand for the target."""
+
+from .checks import Diagnostics
+
+__all__ = ["Diagnostics"]

@@ -11,7 +11,7 @@ from ..estimators.transport import Transport
 from ..report import diagnostics as report
 from ..report.tables import ShowsSummary, Summary
 from . import balance
-from . import weights as overlap
+from .weights import Spread, positivity_message, spreads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,13 +43,13 @@ class Diagnostics(ShowsSummary):
 
     def __init__(self, transport: Transport) -> None:
         with np.errstate(all="ignore"):
-            spreads = [s for symbol in "ΩW" for s in overlap.spreads(transport, symbol)]
+            found = [s for symbol in "ΩW" for s in spreads(transport, symbol)]
             self.overlap = balance.overlap(transport)
             self.balance = balance.balance(transport)
-        self.weights = _weights(transport, spreads)
+        self.weights = _weights(transport, found)
         self.missingness = _missingness(transport)
         self._target = str(transport.nuisance.target.label)
-        self._warning = overlap.positivity_message(transport, spreads)
+        self._warning = positivity_message(transport, found)
 
     def summary(self) -> Summary:
         """The tables, each at its worst for every study."""
@@ -61,12 +61,12 @@ class Diagnostics(ShowsSummary):
         return report.plot(self.overlap, self.weights, self.balance, ax)
 
 
-def _weights(transport: Transport, spreads: list[overlap.Spread]) -> pd.DataFrame:
+def _weights(transport: Transport, found: list[Spread]) -> pd.DataFrame:
     labels, names = transport.data.sample.labels, {"Ω": "outcome", "W": "mediator"}
     columns = ["rows", "effective_size", "largest_share", "total", "capped"]
-    keys = [(labels[s.study], s.arm, names[s.symbol]) for s in spreads]
+    keys = [(labels[s.study], s.arm, names[s.symbol]) for s in found]
     index = pd.MultiIndex.from_tuples(keys, names=["study", "a", "weight"])
-    rows = [[getattr(spread, column) for column in columns] for spread in spreads]
+    rows = [[getattr(spread, column) for column in columns] for spread in found]
     return pd.DataFrame(rows, index, columns).sort_index()
 
 

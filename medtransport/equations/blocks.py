@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -92,10 +93,11 @@ class RowSets:
 
     def __init__(self, sample: Sample, target_rows: Array, depth: int) -> None:
         self.sample, self.depth = sample, depth
-        self.shape = k, p, _, _ = (len(sample.outcome_studies), sample.n_sources, 2, 2)
-        load = 4 * k * p * len(target_rows) + 2 * (k + p) * len(sample)
+        self.shape = k, p, _, _ = sample.layout.shape
+        size = math.prod(self.shape)
+        load = size * len(target_rows) + 2 * (k + p) * len(sample)
         self._keep = load * depth <= _KEEP_SIZE
-        self.target = self._cut(target_rows[sample.weight[target_rows] > 0], (ALL,) * 4, 4 * k * p)
+        self.target = self._cut(target_rows[sample.weight[target_rows] > 0], (ALL,) * 4, size)
         #: R_k and R_p: for each study and arm, the blocks of its rows.
         self.outcome_arms = [
             self._cut(sample.rows(study, sample.has_outcome, a), (_at(i), ALL, _at(a), ALL), 2 * p)

@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..design.model_data import ModelData
 from ..equations.blocks import Block
-from ..errors import SpecificationError, check_choice, listing
+from ..errors import SpecificationError, listing
 from ..nuisance.models import Nuisance
+from .options import Options
 
 _CHUNK = 5_000
 # A smooth term does not cover this share of its range in 1/2000 of the mediator's.
 _JUMP = 0.05
 
 
-def choose_integration(data: ModelData, asked: str | None) -> tuple[str, list[str]]:
-    """The integration, with a note if it is not the usual one or is not exact."""
-    check_choice("integration", asked, (None, "auto", "density", "regression"))
-    if asked == "regression":
-        return asked, []
+def choose_integration(data: ModelData, options: Options) -> tuple[Options, list[str]]:
+    """The options with the integration settled, and a note if it is unusual or not exact."""
+    automatic = options.integration in (None, "auto")
+    if options.integration == "regression" or (automatic and options.sequential_link == "identity"):
+        return replace(options, integration="regression"), []
+    if not automatic:
+        return options, _check_density(data, options)
+    reason = against_density(data)
+    if not reason and options.fluctuation == "linear":
+        reason = "the linear fluctuation is defined for it"
+    if not reason and {"outcome", "mediator"} & set(options.by_model) and is_continuous(data):
+        reason = "learners make no assumption about a continuous mediator's density"
+    notes = [f"Regression integration was chosen because {reason}."] if reason else []
+    return replace(options, integration="regression" if reason else "density"), notes
+
+
+def _check_density(data: ModelData, options: Options) -> list[str]:
     if reason := _obstacle(data):
-        if asked == "density":
-            raise SpecificationError(
-                f"integration='density' is not possible, because {reason}. Use "
-                "integration='regression'."
-            )
-    elif not (reason := _jump(data)):
-        return "density", []
-    elif asked == "density":
-        return asked, [f"Consider integration='regression': {reason}."]
-    return "regression", [f"Regression integration was chosen because {reason}."]
+        raise SpecificationError(
+            f"integration='density' is not possible, because {reason}. Use "
+            "integration='regression'."
+        )
+    if options.sequential_link == "identity":
+        raise SpecificationError("sequential_link='identity' needs integration='regression'.")
+    if options.fluctuation == "linear":
+        raise SpecificationError(
+            "fluctuation='linear' needs integration='regression' in from_formula."
+        )
+    return [f"Consider integration='regression': {reason}."] if (reason := _jump(data)) else []
 
 
 def against_density(data: ModelData) -> str | None:

@@ -49,8 +49,21 @@ def augmented(t: Transport, q: RowFunction, b: RowFunction) -> Tracked:
     return (t.target_sum(b) + corrections) / t.target_size
 
 
-METHODS: dict[str, Callable[[Transport], Estimate]] = {
-    method.__name__: method for method in (gformula, ipw, ipw2, onestep, tmle)
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of the package knows of an estimator."""
+
+    title: str
+    estimate: Callable[[Transport], Estimate]
+    #: The symbols of the weights that it uses.
+    weights: str = ""
+    doubly_robust: bool = False
+
+
+METHODS = {
+    "gformula": Method("G-formula", gformula),
+    "ipw": Method("IPW", ipw, "Ω"),
+    "ipw2": Method("IPW2", ipw2, "W"),
+    "onestep": Method("One-step", onestep, "ΩW", doubly_robust=True),
+    "tmle": Method("TMLE", tmle, "ΩW", doubly_robust=True),
 }
-DOUBLY_ROBUST = ("onestep", "tmle")
-WEIGHTS_USED = {"gformula": "", "ipw": "Ω", "ipw2": "W", "onestep": "ΩW", "tmle": "ΩW"}

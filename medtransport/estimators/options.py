@@ -1,14 +1,87 @@
-"""The choices that define an estimator."""
+"""The options of a fit, each with its default and its check."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from .._types import Seed
+from ..design.specification import MODELS
+from ..errors import SpecificationError, check_choice, check_count, suggestion
+from ..nuisance.learner import AUTO
+
+_OF_THE_MODEL = ("integration", "sequential_link")
 
 
 @dataclass(frozen=True)
 class Options:
-    """See `MetaMediation.from_formula` and `MetaMediation.fit` for their meaning."""
+    """See `MetaMediation.from_formula` for the first two, and `MetaMediation.fit` for the rest."""
 
-    integration: str
+    integration: str | None = None
     sequential_link: str = "canonical"
+    cov_type: str | None = None
     normalize: bool = True
     fluctuation: str = "weighted"
     trim: float | None = None
+    learners: Any = None
+    folds: int = 5
+    n_boot: int = 500
+    rng: Seed = None
+    n_jobs: int | None = None
+    progress: bool = True
+
+    def given(self, options: Mapping[str, Any]) -> Options:
+        """These options with the keywords of a fit."""
+        known = [field.name for field in fields(self) if field.name not in _OF_THE_MODEL]
+        for name in options:
+            if name not in known:
+                raise TypeError(f"{name!r} is no option of a fit. {suggestion(name, known)}")
+        return replace(self, **options)
+
+    def __post_init__(self) -> None:
+        check_choice("integration", self.integration, (None, "auto", "density", "regression"))
+        check_choice("sequential_link", self.sequential_link, ("canonical", "identity"))
+        check_choice("cov_type", self.cov_type, (None, "sandwich", "eif", "bootstrap"))
+        check_choice("fluctuation", self.fluctuation, ("weighted", "linear"))
+        check_choice("normalize", self.normalize, (True, False))
+        check_count("folds", self.folds, least=2)
+        check_count("n_boot", self.n_boot, least=2)
+        trim = self.trim
+        if trim is not None and (
+            isinstance(trim, bool) or not (isinstance(trim, numbers.Real) and float(trim) > 0)
+        ):
+            raise SpecificationError(
+                f"trim is the largest weight allowed, a positive number, not {trim!r}."
+            )
+        if self.by_model and self.cov_type == "sandwich":
+            raise SpecificationError(
+                "A learner has no estimating equation for the sandwich. Use cov_type='eif', the "
+                "default with learners."
+            )
+
+    @property
+    def covariance(self) -> str:
+        return self.cov_type or ("eif" if self.by_model else "sandwich")
+
+    @property
+    def by_model(self) -> dict[str, Any]:
+        """The learners by model name."""
+        if self.learners is None:
+            return {}
+        if isinstance(self.learners, str) and self.learners == AUTO:
+            return dict.fromkeys(MODELS, AUTO)
+        if not isinstance(self.learners, Mapping):
+            raise SpecificationError(
+                "learners must be 'auto' or a dict from model name to estimator, as in "
+                f"{{'outcome': RandomForestRegressor()}}; got {self.learners!r}."
+            )
+        for name, learner in self.learners.items():
+            if name not in MODELS:
+                raise SpecificationError(
+                    f"learners has {name!r}, which is no model. {suggestion(name, MODELS)}"
+                )
+            if isinstance(learner, str):
+                check_choice(f"learners[{name!r}]", learner, (AUTO,))
+        return dict(self.learners)

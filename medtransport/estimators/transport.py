@@ -8,10 +8,12 @@ from typing import Any
 
 from statsmodels.genmod.families import Gamma, Gaussian
 
+from ..design.model_data import ModelData
 from ..equations.blocks import Block, RowFunction, RowSets, Side
 from ..equations.steps import Regression, one, total
 from ..equations.tracked import Tracked
 from ..errors import DataError
+from ..nuisance.folds import Learning
 from ..nuisance.mediator import NODES
 from ..nuisance.models import Nuisance
 from .integration import ByLearner, ByRegression, OverDensity
@@ -102,6 +104,14 @@ class Transport:
                 )
             self.at_limit = True
         return lambda block: check_range(step.predict(block), block, family, "TMLE's shift")
+
+
+def transports(
+    data: ModelData, options: Options, learning: Learning | None, lenient: bool = False
+) -> list[Transport]:
+    """One for each target, sharing every fit they can."""
+    shared = Nuisance(data, data.sample.targets[0], learning, lenient)
+    return [Transport(shared.retargeted(target), options) for target in data.sample.targets]
 
 
 def difference(first: RowFunction, second: RowFunction) -> RowFunction:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,8 @@ from ..design.sample import Sample
 from ..errors import DataError, SpecificationError
 from ..estimators.methods import METHODS
 from ..estimators.options import Options
-from ..estimators.transport import Transport
+from ..estimators.transport import transports
 from ..nuisance.folds import Learning
-from ..nuisance.models import Nuisance
 from .covariance import Covariance
 
 _BATCH = 10
@@ -37,16 +37,14 @@ def bootstrap(
     options: Options,
     learning: Learning | None,
     methods: Sequence[str],
-    n_boot: int,
     rng: np.random.Generator,
-    workers: Workers,
 ) -> tuple[dict[str, Covariance], list[str], list[str]]:
     """The covariance of each method's θ over all targets, with notes and doubts."""
+    n_boot, workers = options.n_boot, Workers(options.n_jobs, options.progress)
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(n_boot)
     learning = learning and replace(learning, workers=Workers(n_jobs=1, progress=False))
-    jobs = [
-        (data, options, learning, methods, seeds[i : i + _BATCH]) for i in range(0, n_boot, _BATCH)
-    ]
+    refit = partial(_refit, options=options, learning=learning, methods=methods)
+    jobs = [(refit, data, seeds[i : i + _BATCH]) for i in range(0, n_boot, _BATCH)]
     draws = [draw for batch in workers.each(_refit_many, jobs, "Bootstrap") for draw in batch]
     good = [draw.thetas for draw in draws if draw.thetas is not None]
     units = "rows" if data.sample.cluster is None else "clusters"
@@ -94,18 +92,14 @@ def resample(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def _refit_many(
-    data: ModelData,
-    options: Options,
-    learning: Learning | None,
-    methods: Sequence[str],
-    seeds: list[np.random.SeedSequence],
+    refit: Callable[[ModelData], _Draw], data: ModelData, seeds: list[np.random.SeedSequence]
 ) -> list[_Draw]:
     draws = []
     for seed in seeds:
         sample = resample(data.sample, np.random.default_rng(seed))
         try:
             with np.errstate(all="ignore"):
-                draws.append(_refit(replace(data, sample=sample), options, learning, methods))
+                draws.append(refit(replace(data, sample=sample)))
         except (DataError, SpecificationError, np.linalg.LinAlgError) as error:
             draws.append(_Draw(failure=str(error)))
     return draws
@@ -114,14 +108,13 @@ def _refit_many(
 def _refit(
     data: ModelData, options: Options, learning: Learning | None, methods: Sequence[str]
 ) -> _Draw:
-    shared = Nuisance(data, data.sample.targets[0], learning, lenient=True)
-    transports = [Transport(shared.retargeted(t), options) for t in data.sample.targets]
+    targets = transports(data, options, learning, lenient=True)
     thetas = {
-        method: np.concatenate([METHODS[method](t).theta.value.ravel() for t in transports])
+        method: np.concatenate([METHODS[method].estimate(t).theta.value.ravel() for t in targets])
         for method in methods
     }
-    for t in transports:
+    for t in targets:
         t.sets.forget()
     if not all(np.isfinite(theta).all() for theta in thetas.values()):
         return _Draw(failure="An estimate was not finite.")
-    return _Draw(thetas, lost_level=any(t.nuisance.support.lapses for t in transports))
+    return _Draw(thetas, lost_level=any(t.nuisance.support.lapses for t in targets))

@@ -17,8 +17,9 @@ from scipy import sparse
 
 from .._types import Array
 from ..errors import DataError
+from ..estimators.methods import METHODS
 from ..inference.covariance import Covariance
-from ..report.description import METHOD_NAMES, FitDescription, StudyCounts
+from ..report.description import FitDescription, StudyCounts
 
 FORMAT, VERSION = "medtransport.results", 1
 #: The first bytes of every zip archive.
@@ -127,7 +128,7 @@ def _assemble(
     fields = header["record"]
     studies = tuple(StudyCounts(**study) for study in fields["studies"])
     description = FitDescription(**fields | {"studies": studies, "notes": tuple(fields["notes"])})
-    if description.method not in METHOD_NAMES:
+    if description.method not in METHODS:
         raise ValueError(f"its method {description.method!r} is unknown")
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds a value that is not finite")
@@ -142,7 +143,7 @@ def _assemble(
         pairs = list(zip(lefts, rights, strict=True))
         agree = all(left.shape == right.shape == (left.shape[0], size) for left, right in pairs)
         covariance = Covariance(size, pairs)
-    shape = (len(description.outcome_studies), len(description.mediator_studies), 2, 2)
+    shape = description.layout.shape
     if not agree or theta.shape != shape or (between is not None and between.shape[1:] != (size,)):
         raise ValueError("its arrays do not match its studies")
     return theta, covariance, description, between

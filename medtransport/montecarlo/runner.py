@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._parallel import Workers
 from .._types import Seed
-from ..errors import SpecificationError, warn
+from ..errors import SpecificationError, check_count, warn
 from ..io.journal import Journal
 from ..io.runs import Run, as_frame, encode, values_of
 from .results import MonteCarloResults
@@ -74,8 +73,7 @@ def monte_carlo(
         raise SpecificationError(
             "experiment must be a function of a numpy generator: pass the function, not its result."
         )
-    if isinstance(runs, bool) or not isinstance(runs, numbers.Integral) or runs < 1:
-        raise SpecificationError(f"runs must be a whole number of 1 or more, not {runs!r}.")
+    check_count("runs", runs, least=1)
     seed, journal = _seed(rng), None
     done: list[Run] = []
     if path is not None:

@@ -3,14 +3,7 @@
 from dataclasses import dataclass, field
 
 from .._types import Label
-
-METHOD_NAMES = {
-    "gformula": "G-formula",
-    "ipw": "IPW",
-    "ipw2": "IPW2",
-    "onestep": "One-step",
-    "tmle": "TMLE",
-}
+from ..design.studies import Layout
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,7 @@ class StudyCounts:
 class FitDescription:
     """The settings of a fit, as plain text and counts. It holds no individual's values."""
 
-    #: A key of `METHOD_NAMES`.
+    #: A key of `METHODS`.
     method: str
     #: "sandwich", "eif" or "bootstrap".
     cov_type: str
@@ -61,14 +54,12 @@ class FitDescription:
     notes: tuple[str, ...] = ()
 
     @property
-    def outcome_studies(self) -> list[Label]:
-        """The labels of the grid's K rows."""
-        return [study.label for study in self.studies if study.outcome_rows]
-
-    @property
-    def mediator_studies(self) -> list[Label]:
-        """The labels of the grid's P columns."""
-        return [study.label for study in self.studies if study.mediator_rows]
+    def layout(self) -> Layout:
+        """The labels of the grid's K rows and P columns."""
+        return Layout(
+            [study.label for study in self.studies if study.outcome_rows],
+            [study.label for study in self.studies if study.mediator_rows],
+        )
 
     @property
     def nobs(self) -> int:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .description import METHOD_NAMES, FitDescription
+from ..estimators.methods import METHODS
+from .description import FitDescription
 from .frames import select
 from .tables import WIDTH, Summary, TextTable
 from .text import level, number, percent, pvalue, width
@@ -46,11 +47,12 @@ def fit_facts(description: FitDescription) -> dict[str, str]:
     def described(column: str, family: str) -> str:
         return f"{column}, {family}" if family else column
 
+    arms = f"{description.treated} against {description.control}"
     return {
-        "Estimator": METHOD_NAMES[description.method],
+        "Estimator": METHODS[description.method].title,
         "Covariance": _COVARIANCES.get(description.cov_type, description.cov_type),
         "Target": description.target,
-        "Treatment": f"{description.treatment}, {description.treated} against {description.control}",
+        "Treatment": f"{description.treatment}, {arms}",
         "Mediator": described(description.mediator, description.mediator_family),
         "Outcome": described(description.outcome, description.family),
         "Integration": description.integration,

@@ -12,7 +12,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from .._types import Array, Label
-from ..errors import DataError, SpecificationError, listing
+from ..analysis.run import MethodFit
+from ..diagnostics import Diagnostics
+from ..errors import DataError, SpecificationError
 from ..inference.covariance import Covariance
 from ..io import archive
 from ..report import sections
@@ -26,6 +28,7 @@ from ..synthesis.estimates import Estimates
 from ..synthesis.weights import StudyWeights, WeightsLike, resolve_weights
 from . import hypotheses
 from .grid import EffectGrid
+from .models import FittedModels
 
 
 class Results(LabelledEstimates, ShowsSummary):
@@ -41,38 +44,39 @@ class Results(LabelledEstimates, ShowsSummary):
         theta: Array,
         covariance: Covariance,
         description: FitDescription,
-        fitted: Any = None,
+        fitted: FittedModels | None = None,
         *,
         between: Array | None = None,
     ) -> None:
-        self._studies = description.outcome_studies, description.mediator_studies
+        self._layout = description.layout
         self._theta = np.array(theta, dtype=float)
         self._covariance, self._description, self._fitted = covariance, description, fitted
         self._between = between
-        shape = (*map(len, self._studies), 2, 2)
+        shape = self._layout.shape
         if self._theta.shape != shape or covariance.size != self._theta.size:
             raise DataError(
                 f"θ has shape {self._theta.shape} and a covariance of size {covariance.size}, "
                 f"but the studies call for shape {shape}."
             )
-        if not np.isfinite(self._theta).all():
-            row, column = np.argwhere(~np.isfinite(self._theta))[0, :2]
-            raise DataError(
-                f"The estimate for outcome study {listing([self._studies[0][row]])} with "
-                f"mediator study {listing([self._studies[1][column]])} is not finite. "
-                "Check their overlap with the target, or simplify the formulas."
-            )
+
+        self._layout.check_finite(self._theta)
+
+    @classmethod
+    def _of(cls, fit: MethodFit) -> Results:
+        """The results for a fit's only target."""
+        models = FittedModels(fit.models[0], fit.options)
+        return cls(fit.thetas[0], fit.covariance, fit.descriptions[0], models)
 
     @property
     def _sizes(self) -> dict[Label, int]:
         return {study.label: study.rows for study in self._description.studies}
 
     def _weights(self, weights: WeightsLike) -> StudyWeights:
-        return resolve_weights(weights, self._studies, self._sizes)
+        return resolve_weights(weights, self._layout, self._sizes)
 
     def _on_scale(self, scale: str) -> Estimates:
         theta = Estimates(self._theta.ravel(), self._covariance, self._between)
-        return effects.on_scale(theta, scale, self._studies)
+        return effects.on_scale(theta, scale, self._layout)
 
     def _pooled(self, scale: str, a: int, weights: WeightsLike) -> Estimates:
         return PooledEffects(self._on_scale(scale), [self._weights(weights)], scale, a)
@@ -86,22 +90,17 @@ class Results(LabelledEstimates, ShowsSummary):
         return pd.Index(EFFECTS)
 
     @property
-    def _theta_index(self) -> pd.Index:
-        names = ["outcome_study", "mediator_study", "a", "a_star"]
-        return pd.MultiIndex.from_product([*self._studies, [0, 1], [0, 1]], names=names)
-
-    @property
     def theta(self) -> pd.Series:
         """The target's mean outcome (θ) under treatment ``a``, with the mediator of ``a_star``.
 
         It is indexed by ``outcome_study, mediator_study, a, a_star``.
         """
-        return pd.Series(self._theta.ravel(), self._theta_index, name="theta", copy=True)
+        return pd.Series(self._theta.ravel(), self._layout.labels, name="theta", copy=True)
 
     @property
     def cov_theta(self) -> pd.DataFrame:
         """The covariance of `theta`."""
-        index = self._theta_index
+        index = self._layout.labels
         return pd.DataFrame(self._covariance.matrix(), index, index, copy=True)
 
     @property
@@ -112,13 +111,13 @@ class Results(LabelledEstimates, ShowsSummary):
     @property
     def nuisance(self) -> Mapping[str, Any]:
         """The fitted models, as in ``res.nuisance["outcome"][study]``."""
-        return self._require_fit("nuisance").nuisance
+        return self._require_fit("nuisance")
 
-    def diagnostics(self) -> Any:
+    def diagnostics(self) -> Diagnostics:
         """Overlap, weights, balance and missingness by study."""
         return self._require_fit("diagnostics()").diagnostics()
 
-    def _require_fit(self, wanted: str) -> Any:
+    def _require_fit(self, wanted: str) -> FittedModels:
         if self._fitted is None:
             raise SpecificationError(
                 f"{wanted} needs the fitted models and their rows, which only the results that "
@@ -149,7 +148,7 @@ class Results(LabelledEstimates, ShowsSummary):
             raise DataError(
                 "The proportion mediated is undefined, since a total effect is exactly zero."
             )
-        return EffectGrid._of(cells, self._studies, self._sizes, name, scale)
+        return EffectGrid._of(cells, self._layout, self._sizes, name, scale)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses about `params`, one at a time.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Label
+from ..design.studies import Layout
 from ..errors import DataError, SpecificationError, check_choice
 from ..report import plots, sections
 from ..report.frames import LabelledEstimates, shown, tidy
@@ -64,7 +65,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
     def _of(
         cls,
         cells: Estimates,
-        studies: tuple[list[Label], list[Label]],
+        studies: Layout,
         sizes: Mapping[Label, int],
         name: str,
         scale: str,

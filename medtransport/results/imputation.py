@@ -91,8 +91,8 @@ def _analysis(description: FitDescription) -> dict[str, object]:
         name: value for name, value in description.settings.items() if name != "Target rows"
     }
     return {
-        "outcome studies": description.outcome_studies,
-        "mediator studies": description.mediator_studies,
+        "outcome studies": description.layout.outcome,
+        "mediator studies": description.layout.mediator,
         "method": description.method,
         "covariance type": description.cov_type,
         "target": description.target,

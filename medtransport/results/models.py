@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from .._types import Label
@@ -16,29 +15,16 @@ from ..nuisance.models import Nuisance
 from ..report.nuisance import present
 
 
-@dataclass(frozen=True)
-class FittedModels:
-    """The nuisance fits behind a result."""
+class FittedModels(Mapping[str, Any]):
+    """Fitted models by name and then by study, dressed for the user only when asked for."""
 
-    models: Nuisance
-    options: Options
-
-    @property
-    def nuisance(self) -> Mapping[str, Any]:
-        return _Models(self.models)
+    def __init__(self, models: Nuisance, options: Options) -> None:
+        self._models, self._options = models, options
+        self._used = {name: model for name, model in models.used.items() if model or name in MODELS}
 
     def diagnostics(self) -> Diagnostics:
         # A copy, so that models fitted for the diagnostics alone do not join the result's.
-        return Diagnostics(Transport(self.models.retargeted(self.models.target), self.options))
-
-
-class _Models(Mapping[str, Any]):
-    """Fitted models by name and then by study, dressed for the user only when asked for."""
-
-    def __init__(self, nuisance: Nuisance) -> None:
-        self._used = {
-            name: model for name, model in nuisance.used.items() if model or name in MODELS
-        }
+        return Diagnostics(Transport(self._models.retargeted(self._models.target), self._options))
 
     def __getitem__(self, name: str) -> Mapping[Label, Any]:
         if name not in self._used:

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from ..design import families
 from ..design.columns import plain
-from ..errors import SpecificationError
+from ..errors import SpecificationError, check_count
 from ..io import summary_file as files
 from ..io.published import read_table, read_uncertainty
 from ..nuisance.shared import Counts, SharedStudy
@@ -78,8 +78,7 @@ class StudySummary(ShowsSummary):
         -------
         StudySummary
         """
-        if isinstance(nobs, bool) or not isinstance(nobs, numbers.Integral) or nobs < 2:
-            raise SpecificationError(f"nobs must be a whole number of 2 or more, not {nobs!r}.")
+        check_count("nobs", nobs, least=2)
         if not isinstance(mediator_variance, numbers.Real | None):
             raise SpecificationError("mediator_variance must be a number.")
         if any(x is not None for x in (outcome, outcome_cov, outcome_se)) and (

@@ -2,46 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from .._types import Array, Label
-from ..errors import DataError, check_choice, suggestion
+from ..analysis.run import MethodFit
+from ..errors import DataError, check_choice
 from ..inference.covariance import Covariance
 from ..report import sections
 from ..report.description import FitDescription
-from ..report.frames import LabelledEstimates, tidy
-from ..report.tables import ShowsSummary, Summary, TextTable
+from ..report.frames import LabelledEstimates
+from ..report.tables import Summary, TextTable
 from ..report.text import number, pvalue
 from ..synthesis.effects import EFFECTS, PooledEffects, on_scale
 from ..synthesis.estimates import Estimates
 from ..synthesis.wald import all_equal
 from ..synthesis.weights import WeightsLike
+from .collection import FitCollection
 from .fit import Results
 from .hypotheses import WaldTest
+from .models import FittedModels
 
 
-class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
+class TargetResults(FitCollection[Label], LabelledEstimates):
     """A read-only mapping from target to `Results`, with the covariance between targets.
 
     `params` and the other statsmodels attributes are those of `Results`, indexed by
     ``target, effect``.
     """
 
+    _title, _unknown = "Meta-mediation analysis by target", "is not a target"
+    _level, _heading = "target", "Target"
+
     def __init__(
         self,
         thetas: Mapping[Label, Array],
         covariance: Covariance,
         descriptions: Mapping[Label, FitDescription],
-        fitted: Mapping[Label, Any] | None = None,
+        fitted: Mapping[Label, FittedModels] | None = None,
     ) -> None:
         self._covariance = covariance
-        self._fits: dict[Label, Results] = {}
+        self._fits = {}
         identity, start = sparse.identity(covariance.size, format="csr"), 0
         for label, theta in thetas.items():
             own = covariance.transform(identity[start : start + theta.size])
@@ -50,34 +55,25 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         if not thetas or start != covariance.size:
             raise DataError(f"The targets have {start} values of θ, not {covariance.size}.")
 
-    def __getitem__(self, target: Label) -> Results:
-        if target not in self._fits:
-            raise KeyError(f"{target!r} is not a target. {suggestion(target, self._fits)}")
-        return self._fits[target]
+    @classmethod
+    def _of(cls, fit: MethodFit, titles: Mapping[Label, str]) -> TargetResults:
+        """The results for a fit's targets, in order, with their labels and titles."""
+        thetas, descriptions, fitted = {}, {}, {}
+        for i, (label, title) in enumerate(titles.items()):
+            thetas[label], fitted[label] = fit.thetas[i], FittedModels(fit.models[i], fit.options)
+            descriptions[label] = replace(fit.descriptions[i], target=title)
+        return cls(thetas, fit.covariance, descriptions, fitted)
 
-    def __iter__(self) -> Iterator[Label]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    def _pooled(self, scale: str, a: int, weights: WeightsLike) -> Estimates:
+    def _pooled(self, scale: str, a: int, weights: WeightsLike) -> PooledEffects:
         fits = self._fits.values()
         theta = Estimates(np.concatenate([fit._theta.ravel() for fit in fits]), self._covariance)
         # Targets share their grid of studies, and so the labels that an error would name.
-        scaled = on_scale(theta, scale, next(iter(fits))._studies)
+        scaled = on_scale(theta, scale, next(iter(fits))._layout)
         return PooledEffects(scaled, [fit._weights(weights) for fit in fits], scale, a)
 
     @cached_property
     def _estimates(self) -> Estimates:
         return self._pooled("difference", 1, "uniform")
-
-    @property
-    def _index(self) -> pd.Index:
-        # Levels in their own order keep the index sorted, so that .loc never warns.
-        codes = np.indices((len(self), len(EFFECTS))).reshape(2, -1).tolist()
-        levels: list[Any] = [list(self), EFFECTS]
-        return pd.MultiIndex(levels, codes, names=["target", "effect"])
 
     def test_equal(
         self,
@@ -102,12 +98,12 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         check_choice("effect", effect, EFFECTS)
         return self._test_equal(self._pooled(scale, a, weights), effect, scale)
 
-    def _test_equal(self, pooled: Estimates, effect: str, scale: str) -> WaldTest:
+    def _test_equal(self, pooled: PooledEffects, effect: str, scale: str) -> WaldTest:
         subject = sections.effect_title(effect, scale).lower()
         null = f"The {subject} is the same in every target."
         if len(self) == 1:
             return WaldTest(null, reason="With one target, a test between targets does not apply.")
-        rows = sparse.identity(len(pooled.values), format="csr")[EFFECTS.index(effect) :: 4]
+        rows = sparse.identity(len(pooled.values), format="csr")[pooled.positions[effect]]
         compared = pooled.linear(rows)
         if not np.isfinite(compared.values).all():
             return WaldTest(null, reason=f"The {subject} is undefined in some target.")
@@ -119,34 +115,8 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         )
         return WaldTest(null, reason=reason)
 
-    def summary_frame(
-        self,
-        alpha: float = 0.05,
-        *,
-        scale: str = "difference",
-        a: int = 1,
-        weights: WeightsLike = "uniform",
-    ) -> pd.DataFrame:
-        """Each target's `Results.summary_frame`, indexed by ``target, effect``."""
-        return tidy(self._pooled(scale, a, weights), self._index, scale, alpha)
-
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        scale: str = "difference",
-        a: int = 1,
-        weights: WeightsLike = "uniform",
-    ) -> Summary:
-        """The pooled effects by target, and tests that they are equal; see `Results.summary`."""
-        pooled, summary = self._pooled(scale, a, weights), Summary()
-        descriptions = {label: fit._description for label, fit in self.items()}
-        sections.add_shared_facts(summary, "Meta-mediation analysis by target", descriptions)
-        sections.add_shared_notes(summary, descriptions)
-        sections.add_definitions(summary, scale, a)
-        frame = tidy(pooled, self._index, scale, alpha)
-        sections.add_stacked_effects(summary, frame, "Target", scale, weights, alpha)
-        rows = []
+    def _conclude(self, summary: Summary, scale: str, a: int, weights: WeightsLike) -> None:
+        pooled, rows = self._pooled(scale, a, weights), []
         for effect in EFFECTS:
             test = self._test_equal(pooled, effect, scale)
             values = [number(test.statistic), test.df, pvalue(test.pvalue)]
@@ -158,4 +128,3 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         summary.tables.append(
             TextTable(rows, headers, "Wald tests that the targets' effects are equal")
         )
-        return summary

@@ -115,9 +115,7 @@ def from_summaries(
     notes += _site_notes(sites, notes)
     design = {"Target weights": weights, "Target clusters": cluster}
     settings = {"Data": "study summaries"} | {k: v for k, v in design.items() if v is not None}
-    description = describe_fit(
-        data, models.target, "gformula", "sandwich", "density", settings, notes
-    )
+    description = describe_fit(data, models.target, "gformula", Options("density"), settings, notes)
     counts = [
         study
         if study.is_target

@@ -16,7 +16,6 @@ from ..design.factor import Factor
 from ..design.formula import caller_namespace
 from ..design.intake import Sampling, read_sample
 from ..design.model_data import ModelData, build_data
-from ..design.sample import Sample, Target
 from ..design.specification import Specification
 from ..design.table import Table, as_frame
 from ..equations.blocks import Side
@@ -84,7 +83,8 @@ def summarize_study(
     sample = read_sample(Table.of({_LABEL: frame}), spec, [], sampling)
     expressions = [e for f in spec.formulas.values() for e in (*f.left, *f.expressions)]
     terms.refuse_learning(expressions, sample.columns)
-    studies = build_data(spec, _own_target(sample), family, mediator_family)
+    # Only now does it become its own target, so that other arms have been dropped.
+    studies = build_data(spec, sample.as_own_target(), family, mediator_family)
     if reason := against_density(studies):
         raise formulas.refuse_integration(reason)
 
@@ -125,11 +125,6 @@ def summarize_study(
     for doubt in doubts:
         warn(doubt)
     return StudySummary(contents)
-
-
-def _own_target(sample: Sample) -> Sample:
-    """The study as its own target, which it becomes only now so that other arms are dropped."""
-    return replace(sample, targets=(Target(_LABEL, 0, np.ones(len(sample), bool)),))
 
 
 def _specify(

@@ -71,32 +71,6 @@ def reml(y: Array, sampling: Array, design: Array, components: Sequence[Array]) 
     return RemlFit(params + model.offset, cov, variances)
 
 
-def pool(estimates: Array, covariances: Array) -> RemlFit:
-    """Random-effects meta-analysis of independent studies.
-
-    Parameters
-    ----------
-    estimates : ndarray, shape (studies,) or (studies, d)
-    covariances : ndarray, shape (studies,) or (studies, d, d)
-        The sampling variance, or covariance matrix, of each study.
-
-    Returns
-    -------
-    RemlFit
-        ``params`` has shape (d,); ``cov`` and ``variances[0]``, the unstructured between-study
-        covariance, have shape (d, d).
-    """
-    studies = len(estimates)
-    size = estimates.size // studies
-    units = np.eye(size * size).reshape(size, size, size, size)
-    return reml(
-        estimates.ravel(),
-        linalg.block_diag(*covariances.reshape(studies, size, size)),
-        np.tile(np.eye(size), (studies, 1)),
-        [np.kron(np.eye(studies)[None, None], units)],
-    )
-
-
 class _Likelihood:
     """The restricted deviance, in unit-free Cholesky factors of the variance components."""
 

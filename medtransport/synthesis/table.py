@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._types import Array, Label
+from .._types import Array
+from ..design.studies import Layout
 from ..errors import DataError, check_choice, listing
 from ..inference.covariance import Covariance
 from .effects import SCALES
 from .estimates import Estimates
 
 
-def read_table(
-    table: pd.DataFrame, cov: Any, scale: str
-) -> tuple[Estimates, tuple[list[Label], list[Label]]]:
+def read_table(table: pd.DataFrame, cov: Any, scale: str) -> tuple[Estimates, Layout]:
     """The cells on the scale of inference, and the labels of the rows and the columns."""
     check_choice("scale", scale, SCALES)
     if np.ndim(table) != 2 or not np.size(table):
@@ -28,7 +27,7 @@ def read_table(
             raise DataError("table needs one label per study, not a MultiIndex.")
         if axis.has_duplicates:
             raise DataError(f"table lists study {listing(axis[axis.duplicated()])} twice.")
-    studies: tuple[list[Any], list[Any]] = (table.index.tolist(), table.columns.tolist())
+    studies = Layout(table.index.tolist(), table.columns.tolist())
     cells = pd.MultiIndex.from_product(studies)
     values = _numbers(table, "table").ravel()
     if not np.isfinite(values).all():

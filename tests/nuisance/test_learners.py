@@ -87,11 +87,11 @@ def test_a_rows_own_outcome_never_reaches_its_predictions(integration, models):
         result = build(changed, target="s1", integration=integration).fit(
             "onestep", learners=learners, **QUIET
         )
-        fitted = result._fitted.models
+        fitted = result._fitted._models
         t = Transport(Nuisance(fitted.data, fitted.target, fitted.learning), Options(integration))
         return np.hstack(
             [
-                np.hstack([f(b).value.reshape(-1, len(b.rows)) for b in t.grid.target]).T
+                np.hstack([f(b).value.reshape(-1, len(b.rows)) for b in t.sets.target]).T
                 for f in (t.q, t.b)
             ]
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from medtransport.report.description import METHOD_NAMES
+from medtransport.estimators.methods import METHODS
 
 from .designs import CELLS, COMPONENTS, SETTINGS, SOURCES
 
@@ -44,7 +44,7 @@ def report(results):
     tables = {"Runs": counts}
     for title, describe in _TABLES.items():
         tables[title] = [
-            {"Setting": name, "Estimator": METHOD_NAMES[method], **row}
+            {"Setting": name, "Estimator": METHODS[method].title, **row}
             for (name, method), estimator in estimators.items()
             if (row := describe(estimator))
         ]

@@ -3,11 +3,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from medtransport.conventional import pooling
+from medtransport.conventional.within import Reported
 from medtransport.errors import DataError
-from medtransport.synthesis.reml import pool, reml
+from medtransport.synthesis.reml import reml
 
 Y = np.array([0.12, 0.55, -0.08, 0.31, 0.74, 0.2, 0.43])
 V = np.array([0.01, 0.04, 0.02, 0.015, 0.09, 0.005, 0.03])
+
+
+def pool(estimates, covariances):
+    pairs = zip(estimates, covariances, strict=True)
+    return pooling.pool([Reported(np.atleast_1d(y), np.atleast_2d(v)) for y, v in pairs])
 
 
 def test_univariate_pooling_matches_pymare():

@@ -1,0 +1,86 @@
+"""What every mapping of several fits can do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..errors import suggestion
+from ..report import sections
+from ..report.tables import ShowsSummary, Summary
+from ..synthesis.effects import EFFECTS
+from ..synthesis.weights import WeightsLike
+from .fit import Results
+
+K = TypeVar("K")
+
+
+class FitCollection(ShowsSummary, Mapping[K, Results]):
+    """`Results` by label, shown side by side."""
+
+    _fits: dict[K, Results]
+    #: The summary's title, what a label is as an index level and as a heading, and what an
+    #: unknown one is told.
+    _title: str
+    _level: str
+    _heading: str
+    _unknown: str
+
+    def __getitem__(self, label: K) -> Results:
+        if label not in self._fits:
+            raise KeyError(f"{label!r} {self._unknown}. {suggestion(label, self._fits)}")
+        return self._fits[label]
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def _index(self) -> pd.Index:
+        # Levels in their own order keep the index sorted, so that .loc never warns.
+        codes = np.indices((len(self), len(EFFECTS))).reshape(2, -1).tolist()
+        levels: list[Any] = [list(self), EFFECTS]
+        return pd.MultiIndex(levels, codes, names=[self._level, "effect"])
+
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        *,
+        scale: str = "difference",
+        a: int = 1,
+        weights: WeightsLike = "uniform",
+    ) -> pd.DataFrame:
+        """Each fit's `Results.summary_frame`, indexed by its label and the ``effect``."""
+        frames = [x.summary_frame(alpha, scale=scale, a=a, weights=weights) for x in self.values()]
+        return pd.concat(frames).set_axis(self._index)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        scale: str = "difference",
+        a: int = 1,
+        weights: WeightsLike = "uniform",
+    ) -> Summary:
+        """The pooled effects of each fit; the arguments are those of `Results.summary`."""
+        frame, summary = self.summary_frame(alpha, scale=scale, a=a, weights=weights), Summary()
+        descriptions = {self._shown(label): fit._description for label, fit in self.items()}
+        sections.add_shared_facts(summary, self._title, descriptions)
+        sections.add_shared_notes(summary, descriptions)
+        sections.add_definitions(summary, scale, a)
+        frame = frame.rename(self._shown, level=self._level)
+        sections.add_stacked_effects(summary, frame, self._heading, scale, weights, alpha)
+        self._conclude(summary, scale, a, weights)
+        return summary
+
+    def _shown(self, label: Any) -> Any:
+        """A label as tables print it."""
+        return label
+
+    def _conclude(self, summary: Summary, scale: str, a: int, weights: WeightsLike) -> None:
+        """Add what the fits say together."""
