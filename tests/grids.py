@@ -23,7 +23,9 @@ def reference_grid(unit=1.0):
 def make_record(rows, columns, labels=None, **fields):
     labels = labels or [f"s{index:03}" for index in range(columns)]
     studies = [
-        StudyCounts(label, False, 100 * (i + 2), 90 * (i + 2), 80 * (i + 2) * (i < rows))
+        StudyCounts(
+            100 * (i + 2), 90 * (i + 2), 80 * (i + 2) * (i < rows), label=label, is_target=False
+        )
         for i, label in enumerate(labels)
     ]
     defaults = {
@@ -38,7 +40,7 @@ def make_record(rows, columns, labels=None, **fields):
         "family": "binomial (logit)",
         "mediator_family": "binomial",
         "integration": "density",
-        "studies": (*studies, StudyCounts("home", True, 500, 0, 0)),
+        "studies": (*studies, StudyCounts(500, 0, 0, label="home", is_target=True)),
         "formulas": {"outcome": "y ~ a + m"},
     }
     return FitDescription(**defaults | fields)

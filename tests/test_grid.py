@@ -141,7 +141,7 @@ def test_bad_weights(weights, message):
         (pd.DataFrame([[1, 2]]), np.ones(2), "2 × 2"),
         (pd.DataFrame([[1, 2]]), np.diag([1, -1]), "negative variance"),
         (pd.DataFrame([[1, 2]]), [[1, 0.5], [0, 1]], "not symmetric"),
-        (pd.DataFrame([[1, 2]]), [[1, 2], [2, 1]], "semidefinite"),
+        (pd.DataFrame([[1, 2]]), [[1, 2], [2, 1]], "semi-definite"),
         (pd.DataFrame([[1, 2]]), make_results(1, 2).effect().cov_params(), "no entry for cell"),
     ],
 )

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from medtransport.errors import DataError
 from medtransport.inference.covariance import Covariance
-from medtransport.io.archive import atomic_write
+from medtransport.io.files import atomic_write
 from medtransport.results.fit import Results
 from medtransport.results.imputation import pool_imputations
 from medtransport.results.loading import load

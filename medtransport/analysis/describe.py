@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from ..design.families import describe
 from ..design.model_data import ModelData
 from ..design.sample import Target
+from ..design.studies import Counts
 from ..estimators.options import Options
 from ..report.description import FitDescription, StudyCounts
 
@@ -21,23 +19,13 @@ def describe_fit(
     options: Options,
     settings: dict[str, str],
     notes: Iterable[str],
+    shared: Sequence[Counts] = (),
 ) -> FitDescription:
+    """Sources that have no rows in the data bring their `shared` counts."""
     spec, sample = data.spec, data.sample
-    rows = sample.count(np.ones(len(sample), bool))
-    mediators, outcomes = sample.count(sample.has_mediator), sample.count(sample.has_outcome)
-    others = np.where(
-        np.arange(len(rows)) < sample.n_sources, rows - sample.count(sample.is_source), 0
-    )
+    sizes = [*shared, *map(sample.counts, range(len(shared), len(sample.labels)))]
     counts = tuple(
-        StudyCounts(
-            label,
-            s == target.host,
-            int(rows[s] - others[s]),
-            int(mediators[s]),
-            int(outcomes[s]),
-            int(sample.dropped[s]),
-            sample.count_clusters(s),
-        )
+        StudyCounts(**vars(sizes[s]), label=label, is_target=s == target.host)
         for s, label in enumerate(sample.labels)
         if s < sample.n_sources or s == target.host
     )
@@ -54,8 +42,8 @@ def describe_fit(
         treatment=spec.treatment,
         treated=treated,
         control=control,
-        family=describe(data.outcome.family),
-        mediator_family=describe(mediator.family) if mediator else "",
+        family=str(data.outcome.family),
+        mediator_family=str(mediator.family) if mediator else "",
         integration=str(options.integration),
         studies=counts,
         formulas={name: str(formula) for name, formula in spec.formulas.items()},

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from statsmodels.genmod.families import Gaussian
 
 from .._types import Array
 from ..design.columns import Column
+from ..design.families import Gaussian
 from ..design.model_data import ModelData, build_data, evaluate
 from ..design.sample import Sample
 from ..errors import DataError, listing
@@ -39,7 +39,7 @@ def alone(data: ModelData, study: int) -> ModelData:
         unused_outcomes=sample.unused_outcomes[[study]],
         notes=(),
     ).as_own_target()
-    mediator = data.mediator and (data.mediator.family or "multinomial")
+    mediator = data.mediator and data.mediator.family
     return build_data(spec, own, data.outcome.family, mediator)
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .contrast import choose_arms
 from .limits import MAX_STUDIES
 from .sample import Sample, Target
 from .specification import Specification
+from .studies import Studies
 from .table import Table
 
 
@@ -33,23 +34,27 @@ def read_sample(
     table: Table, spec: Specification, targets: Sequence[Any], sampling: Sampling
 ) -> Sample:
     """Check the rows, assign roles and sort. `targets` are labels of studies in the table."""
-    check_choice("missing", sampling.missing, ("drop", "raise"))
-    for argument, name in (("weights", sampling.weights), ("cluster", sampling.cluster)):
-        if name is not None and not isinstance(name, str):
-            raise SpecificationError(f"{argument}= takes the name of a column, not its values.")
-        if name is not None and name not in table.names:
-            raise SpecificationError(
-                f"{argument}={name!r} is not a column of the data. {suggestion(name, table.names)}"
-            )
-    return _Intake(table, spec, targets, sampling).sample()
+    return _Intake(table, spec, sampling).sample(targets)
+
+
+def read_target(table: Table, spec: Specification, studies: Studies, sampling: Sampling) -> Sample:
+    """Check rows that all belong to the last of some studies, whose sources have none here."""
+    return _Intake(table, spec, sampling).target(studies)
 
 
 class _Intake:
     """The state of one reading. Arrays run over all of the table's rows."""
 
-    def __init__(
-        self, table: Table, spec: Specification, targets: Sequence[Any], sampling: Sampling
-    ) -> None:
+    def __init__(self, table: Table, spec: Specification, sampling: Sampling) -> None:
+        check_choice("missing", sampling.missing, ("drop", "raise"))
+        for argument, name in (("weights", sampling.weights), ("cluster", sampling.cluster)):
+            if name is not None and not isinstance(name, str):
+                raise SpecificationError(f"{argument}= takes the name of a column, not its values.")
+            if name is not None and name not in table.names:
+                raise SpecificationError(
+                    f"{argument}={name!r} is not a column of the data. "
+                    + suggestion(name, table.names)
+                )
         self.table, self.spec, self.sampling = table, spec, sampling
         self.notes: list[str] = []
         self.columns = {name: table.column(name) for name in spec.covariates()}
@@ -58,12 +63,26 @@ class _Intake:
                 column = table.column(name, sources_only=True)
                 self.columns[name] = column.as_numbers() if column.is_boolean else column
         self.has_mediator = self._all_present(spec.mediators)
-        self._number_studies(table.studies(spec.study), targets)
-        self.kept = self.study >= 0
-        self.in_source = self.kept & (self.study < self.n_sources)
 
-    def sample(self) -> Sample:
-        spec = self.spec
+    def sample(self, targets: Sequence[Any]) -> Sample:
+        self._number_studies(self.table.studies(self.spec.study), targets)
+        weight, cluster = self._screen()
+        arm, pair = self._arms()
+        sample = self._assemble(weight, cluster, arm, pair)
+        _check_arms(sample, self.spec, pair)
+        return sample
+
+    def target(self, studies: Studies) -> Sample:
+        self.labels, self.n_sources = studies.labels, studies.n_sources
+        self.study, self.targets = np.full(len(self.has_mediator), self.n_sources), [self.n_sources]
+        self._check_labels(self.labels, self.labels[:-1])
+        sample = self._assemble(*self._screen(), np.full(len(self.study), -1), (0, 1))
+        return replace(sample, outcome_studies=studies.outcome_studies)
+
+    def _screen(self) -> tuple[Array, Array | None]:
+        """Drop or refuse the rows that cannot be used, and give the weights and the clusters."""
+        self.kept: Array = self.study >= 0
+        self.in_source = self.kept & (self.study < self.n_sources)
         self._drop_incomplete()
         weight, cluster = self._weights(), self._clusters()
         self._drop(weight == 0, "with a weight of 0")
@@ -73,7 +92,12 @@ class _Intake:
                 f"Column {name!r} is infinite",
                 "Correct them or set them to NaN.",
             )
-        arm, pair = self._arms()
+        return weight, cluster
+
+    def _assemble(
+        self, weight: Array, cluster: Array | None, arm: Array, pair: tuple[Any, Any]
+    ) -> Sample:
+        spec = self.spec
         keys = (self.study,) if cluster is None else (cluster, self.study)
         order = np.lexsort(keys)
         rows = order[self.kept[order]]
@@ -90,7 +114,7 @@ class _Intake:
         levels = columns[spec.treatment].levels
         size = len(self.labels)
         design = {"weights": self.sampling.weights, "clusters": self.sampling.cluster}
-        sample = Sample(
+        return Sample(
             labels=self.labels,
             n_sources=self.n_sources,
             outcome_studies=np.unique(study[has_outcome]),
@@ -109,28 +133,15 @@ class _Intake:
             design={role: name for role, name in design.items() if name is not None},
             notes=tuple(self.notes),
         )
-        _check_arms(sample, spec, pair)
-        return sample
 
     def _number_studies(self, column: Column, targets: Sequence[Any]) -> None:
         column = column.take(np.arange(len(column.values)))
         found = [x if isinstance(x, str | int) else str(x) for x in column.levels or ()]
-        if len(found) > MAX_STUDIES + len(targets):
-            raise DataError(
-                f"The study column {column.name!r} has {len(found):,} distinct values; the limit "
-                f"is {MAX_STUDIES} studies. The left side of membership must name the study, "
-                "not the person or the site."
-            )
-        if twins := look_alikes(found):
-            raise DataError(
-                f"The study labels {listing(twins)} in {column.name!r} differ only in case, "
-                "spaces, "
-                "encoding or type. Spell them alike if they are one study, and rename one if "
-                "they are two."
-            )
-        wanted = [_find_target(target, found) for target in targets]
+
         codes = np.nan_to_num(column.values, nan=-1).astype(int)
         with_mediator = {found[code] for code in np.unique(codes[self.has_mediator]) if code >= 0}
+        self._check_labels(found, with_mediator, len(targets))
+        wanted = [_find_target(target, found) for target in targets]
         if idle := [x for x in found if x not in with_mediator and x not in wanted]:
             raise DataError(
                 f"The mediator {listing(self.spec.mediators)} is never observed in study "
@@ -145,10 +156,27 @@ class _Intake:
         self.n_sources = len(with_mediator)
         self.study = np.array([ordered.index(label) for label in found] + [-1])[codes]
         self.targets = [ordered.index(label) for label in wanted]
-        self.labels: tuple[Label, ...] = tuple(ordered)
-        if len({type(label) for label in with_mediator}) > 1:
+        self.labels = tuple(ordered)
+
+    def _check_labels(
+        self, found: Collection[Label], sources: Collection[Label], n_targets: int = 1
+    ) -> None:
+        name = self.spec.study
+        if len(found) > MAX_STUDIES + n_targets:
             raise DataError(
-                f"The study column {column.name!r} mixes numbers and text ({listing(ordered)}). "
+                f"The study column {name!r} has {len(found):,} distinct values; the limit "
+                f"is {MAX_STUDIES} studies. The left side of membership must name the study, "
+                "not the person or the site."
+            )
+        if twins := look_alikes(found):
+            raise DataError(
+                f"The study labels {listing(twins)} in {name!r} differ only in case, spaces, "
+                "encoding or type. Spell them alike if they are one study, and rename one if "
+                "they are two."
+            )
+        if len({type(label) for label in sources}) > 1:
+            raise DataError(
+                f"The study column {name!r} mixes numbers and text ({listing(found)}). "
                 "Convert it with astype(str)."
             )
 

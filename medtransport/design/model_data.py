@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from ..errors import DataError, SpecificationError, listing
 from . import remarks
 from .columns import Column
 from .factor import Factor
-from .families import Response, mediator_family, read_mediator, read_outcome
+from .families import mediator_family
 from .formula import Expression
 from .limits import check_memory
 from .matrix import Design
+from .responses import Response, read_mediator, read_outcome
 from .sample import Sample
 from .specification import Specification
 
@@ -42,20 +43,32 @@ class ModelData:
 
 def build_data(spec: Specification, sample: Sample, family: Any, mediator: Any) -> ModelData:
     """Evaluate every term once, and check the responses against their families."""
-    expressions = {e.name: e for formula in spec.formulas.values() for e in formula.expressions}
-    factors = {name: evaluate(e, sample) for name, e in expressions.items()}
-    designs = {name: Design(formula, factors) for name, formula in spec.formulas.items()}
-    _check_size(designs, spec, sample)
+    factors = {e.name: evaluate(e, sample) for e in spec.expressions}
     outcome = read_outcome(_left_side(spec.outcome, sample), family, sample)
     response = _mediator(spec, sample, mediator)
-    notes = [*sample.notes, *outcome.notes, *(response.notes if response else ())]
-    if constants := sorted({name for e in expressions.values() for name in e.scope.constants}):
+    data = assemble(spec, sample, factors, outcome, response)
+    notes = remarks.on_models(spec, sample, outcome, response, inferred=mediator is None)
+    return replace(data, notes=(*data.notes, *notes))
+
+
+def assemble(
+    spec: Specification,
+    sample: Sample,
+    factors: dict[str, Factor],
+    outcome: Response,
+    mediator: Response | None,
+) -> ModelData:
+    """Lay out each formula's design, and gather the remarks on terms and columns."""
+    designs = {name: Design(formula, factors) for name, formula in spec.formulas.items()}
+    _check_size(designs, spec, sample)
+    notes = [*sample.notes, *outcome.notes, *(mediator.notes if mediator else ())]
+    if constants := sorted({name for e in spec.expressions for name in e.scope.constants}):
         notes.append(f"The formulas take {listing(constants)} from the calling code, not the data.")
+    notes += spec.lacking_direct_effect()
     doubts = [*spec.doubts, *_freeze(factors, spec), *remarks.few_clusters(sample)]
     doubts += remarks.unlike_codings(sample)
-    notes += remarks.on_models(spec, sample, outcome, response, inferred=mediator is None)
     doubts += [d for name, c in sample.columns.items() if name != spec.study for d in c.doubts()]
-    return ModelData(spec, sample, designs, outcome, response, tuple(notes), tuple(doubts))
+    return ModelData(spec, sample, designs, outcome, mediator, tuple(notes), tuple(doubts))
 
 
 def evaluate(expression: Expression, sample: Sample) -> Factor:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from statsmodels.genmod.families import Gaussian
 
 from ..errors import DataError, listing
-from .families import Response
+from .responses import Response
 from .sample import Sample
 from .specification import Specification
 
@@ -16,7 +15,7 @@ _FEW_VALUES = 7
 
 def few_clusters(sample: Sample) -> list[str]:
     counts = {s: sample.count_clusters(s) for s in range(len(sample.labels))}
-    few = {s: count for s, count in counts.items() if count is not None and count < _FEW_CLUSTERS}
+    few = {s: count for s, count in counts.items() if count and count < _FEW_CLUSTERS}
     if single := [s for s, count in few.items() if count == 1]:
         raise DataError(
             f"There is one cluster only in {sample.name(single)}, which would make its variance "
@@ -65,11 +64,6 @@ def on_models(
 ) -> list[str]:
     """Notes on what the models take for granted. The mediator's family may have been `inferred`."""
     notes = []
-    if spec.treatment not in spec.formulas["outcome"].columns:
-        notes.append(
-            f"The formula for {outcome.name!r} lacks the treatment, so it says that the direct "
-            "effect is zero."
-        )
     continuous = mediator is not None and mediator.support is None
     name = spec.mediators[0]
     if inferred and continuous and (count := len(sample.columns[name].distinct())) <= _FEW_VALUES:
@@ -84,7 +78,7 @@ def on_models(
         for arm in (0, 1)
         if np.ptp(outcome.values[sample.rows(study, sample.has_outcome, arm)]) == 0
     ]
-    if constant and not isinstance(outcome.family, Gaussian):
+    if constant and outcome.family.bounded:
         notes.append(
             f"In an arm of {sample.name(constant)} the outcome never varies. The weighted and "
             "doubly robust estimators see no variance there, so their intervals are too narrow."

@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, Label
 from ..errors import listing
 from .columns import Column
-from .studies import Studies
+from .studies import Counts, Studies
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,14 @@ class Sample(Studies):
     def count(self, among: Array) -> Array:
         """The number of such rows in each study."""
         return np.bincount(self.study[among], minlength=len(self.labels))
+
+    def counts(self, study: int) -> Counts:
+        """A source's rows in other arms, which only a target keeps, are not counted."""
+        span = self.span(study)
+        used = self.is_source[span] | (study >= self.n_sources)
+        sizes = used.sum(), self.has_mediator[span].sum(), self.has_outcome[span].sum()
+        rows, mediators, outcomes, dropped = map(int, (*sizes, self.dropped[study]))
+        return Counts(rows, mediators, outcomes, dropped, self.count_clusters(study))
 
     def count_clusters(self, study: int) -> int | None:
         return None if self.cluster is None else len(np.unique(self.cluster[self.span(study)]))

@@ -67,6 +67,11 @@ class Specification:
         return self._responses("mediator")
 
     @property
+    def expressions(self) -> list[Expression]:
+        """The distinct factors of all right sides."""
+        return list({e.name: e for f in self.formulas.values() for e in f.expressions}.values())
+
+    @property
     def roles(self) -> dict[str, list[str]]:
         return {
             "outcome": self._responses("outcome"),
@@ -98,6 +103,15 @@ class Specification:
         return [
             f"The mediator formula lacks the treatment {self.treatment!r}, so it says that the "
             "indirect effect is zero. Add the treatment unless that is meant."
+        ]
+
+    def lacking_direct_effect(self) -> list[str]:
+        """A note if the outcome cannot depend on the treatment except through the mediator."""
+        if self.treatment in self.formulas["outcome"].columns:
+            return []
+        return [
+            f"The formula for {self.outcome.name!r} lacks the treatment, so it says that the "
+            "direct effect is zero."
         ]
 
     def is_pooled(self, argument: str) -> bool:

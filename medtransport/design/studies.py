@@ -45,6 +45,21 @@ class Layout(NamedTuple):
             )
 
 
+@dataclass(frozen=True)
+class Counts:
+    """How many rows of one study played each part."""
+
+    #: Rows in the analysis.
+    rows: int
+    #: Rows with an observed mediator; a mediator study has some.
+    mediator_rows: int
+    #: Rows with an observed mediator and outcome; an outcome study has some.
+    outcome_rows: int
+    #: Rows left out, and so not among `rows`. The notes give the reasons.
+    dropped: int = 0
+    clusters: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Studies:
     """Studies numbered by position in `labels`: the sources, then any target that is no source.

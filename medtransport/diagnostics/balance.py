@@ -10,7 +10,7 @@ import pandas as pd
 from .._types import Array
 from ..equations.blocks import Block, Side, gather
 from ..estimators.transport import Transport
-from ..nuisance.models import own_predictions
+from ..nuisance.mediator import own_predictions
 
 
 def balance(t: Transport) -> pd.DataFrame:

@@ -98,17 +98,19 @@ class RowSets:
         load = size * len(target_rows) + 2 * (k + p) * len(sample)
         self._keep = load * depth <= _KEEP_SIZE
         self.target = self._cut(target_rows[sample.weight[target_rows] > 0], (ALL,) * 4, size)
+        with_rows = np.flatnonzero(sample.count(sample.is_source)).tolist()
         #: R_k and R_p: for each study and arm, the blocks of its rows.
         self.outcome_arms = [
             self._cut(sample.rows(study, sample.has_outcome, a), (_at(i), ALL, _at(a), ALL), 2 * p)
             for i, study in enumerate(sample.outcome_studies)
+            if study in with_rows
             for a in (0, 1)
         ]
         self.mediator_arms = [
             self._cut(
                 sample.rows(study, sample.has_mediator, a), (ALL, _at(study), ALL, _at(a)), 2 * k
             )
-            for study in range(p)
+            for study in with_rows
             for a in (0, 1)
         ]
 

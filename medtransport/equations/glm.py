@@ -1,33 +1,18 @@
-"""The quasi-likelihood of a generalized linear model, from a statsmodels family and link."""
+"""The quasi-likelihood of a generalized linear model, from its family and link."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
-from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from .._types import Array
+from ..design.families import Family
 from .newton import Point
 from .tracked import mean_of, mean_slope
 
 _TINY = np.finfo(float).tiny
-
-
-def canonical(family: Any) -> Any:
-    """The family whose score is the plain weighted residual, for outcomes like this family's."""
-    for kind in (families.Gaussian, families.Binomial, families.Gamma):
-        if isinstance(family, kind):
-            return _default(kind)
-    return _default(families.Poisson)
-
-
-@cache
-def _default(kind: type) -> Any:
-    return kind()
 
 
 @dataclass(frozen=True)
@@ -37,7 +22,7 @@ class GLM:
     Leading axes of the response, weight and offset make a batch of separate fits.
     """
 
-    family: Any
+    family: Family
     design: Array
     response: Array
     weight: Array
@@ -47,10 +32,7 @@ class GLM:
         """On an orthonormal design, the coefficients closest to a constant mean."""
         weight = self.weight / self.weight.sum(axis=-1, keepdims=True)
         mean = (weight * self.response).sum(axis=-1, keepdims=True)
-        if isinstance(self.family, families.Binomial):
-            mean = np.clip(mean, 1e-4, 1 - 1e-4)
-        elif not isinstance(self.family, families.Gaussian):
-            mean = np.where(mean > 0, mean, 1e-4)
+        mean = self.family.inside(mean, 1e-4, unit=np.where(mean > 0, mean, 1))
         return (weight * self.family.link(mean)) @ self.design.T
 
     def residuals(self, coef: Array) -> Array:
@@ -68,7 +50,7 @@ class GLM:
 
         def information() -> Array:
             observed = self._gram(self._curvature(predictor, mean, slope))
-            if self._is_canonical or (np.linalg.eigvalsh(observed) > 0).all():
+            if self.family.is_canonical or (np.linalg.eigvalsh(observed) > 0).all():
                 return observed
             return self._gram(self.weight * slope * gain)
 
@@ -107,21 +89,9 @@ class GLM:
         spread = (np.linalg.solve(self._gram(expected), self.design) * self.design).sum(axis=0)
         return self._gram(spread * expected * gain**2 / 2)
 
-    @property
-    def can_separate(self) -> bool:
-        """Whether the likelihood can keep rising as a coefficient goes to infinity."""
-        return isinstance(
-            self.family, families.Binomial | families.Poisson | families.NegativeBinomial
-        )
-
     def is_valid(self, coef: Array) -> bool:
         """Whether every fitted mean is within the family's range."""
         return bool(np.isfinite(self._likelihood(self._curve(coef)[1])).all())
-
-    @property
-    def _is_canonical(self) -> bool:
-        usual = canonical(self.family)
-        return type(self.family) is type(usual) and type(self.family.link) is type(usual.link)
 
     def _curve(self, coef: Array) -> tuple[Array, Array, Array]:
         predictor = self.offset + coef @ self.design
@@ -130,14 +100,14 @@ class GLM:
 
     def _gain(self, mean: Array, slope: Array) -> Array | float:
         """The slope over the variance, which turns a residual into a score."""
-        if self._is_canonical:
-            return -1.0 if isinstance(self.family, families.Gamma) else 1.0
-        return slope / self.family.variance(mean)
+        if self.family.is_canonical:
+            return self.family.sign
+        return slope / self.family.glm.variance(mean)
 
     def _gain_slope(self, predictor: Array, mean: Array, gain: Array | float) -> Array | float:
-        if self._is_canonical:
+        if self.family.is_canonical:
             return 0.0
-        variance = self.family.variance
+        variance = self.family.glm.variance
         return self._bend(predictor, mean) / variance(mean) - gain**2 * variance.deriv(mean)
 
     def _bend(self, predictor: Array, mean: Array) -> Array:
@@ -148,7 +118,7 @@ class GLM:
 
     def _curvature(self, predictor: Array, mean: Array, slope: Array) -> Array:
         gain = self._gain(mean, slope)
-        if self._is_canonical:
+        if self.family.is_canonical:
             return self.weight * gain * slope
         bend = (self.response - mean) * self._gain_slope(predictor, mean, gain)
         return self.weight * (slope * gain - bend)
@@ -159,15 +129,7 @@ class GLM:
         return (curvature[..., None, :] * self.design) @ self.design.T
 
     def _likelihood(self, mean: Array) -> Array:
-        """NaN where a mean is outside the family's range."""
-        y = self.response
-        if isinstance(self.family, families.Binomial):
-            terms = y * np.log(mean + _TINY) + (1 - y) * np.log(1 - mean + _TINY)
-        elif isinstance(self.family, families.Gaussian):
-            terms = -((y - mean) ** 2) / 2
-        else:
-            terms = np.where(mean >= 0, -(self.family.resid_dev(y, mean) ** 2) / 2, np.nan)
-        return (self.weight * terms).sum(axis=-1)
+        return (self.weight * self.family.likelihood(self.response, mean)).sum(axis=-1)
 
     def _move(self, step: Array, predictor: Array) -> Array:
         move = np.abs(step @ self.design).max(axis=-1)

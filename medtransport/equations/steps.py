@@ -5,12 +5,11 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import Gamma
 
 from .._types import Array
+from ..design.families import Family
 from .blocks import ALL, Block, RowFunction, RowSets, gather
 from .glm import GLM
 from .newton import Basis, maximize
@@ -83,7 +82,7 @@ class Regression(Step):
         self,
         sets: RowSets,
         arms: list[list[Block]],
-        family: Any,
+        family: Family,
         response: RowFunction,
         design: Callable[[Block], Array] = _intercept,
         weight: RowFunction = one,
@@ -127,7 +126,7 @@ class Regression(Step):
         mean = (Tracked(fixed) + block.evaluate(self._offset)).inverse_link(self.link)
         return block.evaluate(self.weight) * (block.evaluate(self.response) - mean)
 
-    def _solve(self, blocks: list[Block], family: Any) -> Array:
+    def _solve(self, blocks: list[Block], family: Family) -> Array:
         sampling = np.concatenate([block.weight for block in blocks])
         design = np.hstack([self._own_design(block) for block in blocks])
         basis = Basis.of(design, sampling)
@@ -140,7 +139,7 @@ class Regression(Step):
         if not converged:
             self.unsolved.append(blocks[0])
         # The equation is in plain residuals, which under the gamma's link are minus the scores.
-        slope = model.information(coef) * (-1 if isinstance(family, Gamma) else 1)
+        slope = model.information(coef) * family.sign
         self._slopes.update(dict.fromkeys(blocks, (basis.transform, slope)))
         self.bases.append(basis)
         return coef @ basis.transform.T

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
-from statsmodels.genmod.families import Gamma, Gaussian
-
+from ..design.families import Family, Gaussian
 from ..design.model_data import ModelData
 from ..equations.blocks import Block, RowFunction, RowSets, Side
 from ..equations.steps import Regression, one, total
@@ -16,9 +13,9 @@ from ..errors import DataError
 from ..nuisance.folds import Learning
 from ..nuisance.mediator import NODES
 from ..nuisance.models import Nuisance
-from .integration import ByLearner, ByRegression, OverDensity
+from ..nuisance.sequential import regression_for_b
+from ..nuisance.support import check_range
 from .options import Options
-from .scale import check_range, shift_family
 from .weights import TransportWeights
 
 
@@ -34,7 +31,7 @@ class Transport:
             depth = len(NODES if data.mediator.support is None else data.mediator.support)
         self.sets = RowSets(data.sample, nuisance.target.rows, depth)
         #: The scales on which Q and b are shifted; that of b is also its regression's.
-        self.q_family = shift_family(data.outcome.family)
+        self.q_family = data.outcome.family.for_shifts()
         linear = options.integration == "regression" and options.sequential_link == "identity"
         self.b_family = Gaussian() if linear else self.q_family
         #: Whether a shift was infinite, because an arm's outcomes are all 0 or all 1.
@@ -52,15 +49,20 @@ class Transport:
     def b(self) -> RowFunction:
         return self.integrate(self.q)
 
-    @cached_property
-    def integrate(self) -> Callable[[RowFunction], RowFunction]:
-        """From any version of Q to its b."""
-        nuisance, learning = self.nuisance, self.nuisance.learning
-        if self.options.integration == "density":
-            return OverDensity(nuisance)
-        if learning is not None and learning.covers("mediator"):
-            return ByLearner(nuisance, self.sets, self.b_family, learning)
-        return ByRegression(nuisance, self.sets, self.b_family)
+    def integrate(self, q: RowFunction) -> RowFunction:
+        """From any version of Q to its b: by a regression, or over the mediator's density."""
+        if self.options.integration == "regression":
+            return regression_for_b(self.nuisance, self.sets, self.b_family)(q)
+
+        def b(block: Block) -> Tracked:
+            at_nodes, probabilities = block.evaluate(self._nodes)
+            return (at_nodes.evaluate(q) * probabilities).summed()
+
+        return b
+
+    def _nodes(self, block: Block) -> tuple[Block, Tracked]:
+        values, probabilities = self.nuisance.mediator.nodes(block)
+        return block.but(mediator=values, mass=probabilities.value), probabilities
 
     def outcome_sum(self, term: RowFunction) -> Tracked:
         """Σ Ω · term over R_k, the rows of study k and arm a with an outcome."""
@@ -84,7 +86,7 @@ class Transport:
         response: RowFunction,
         weight: RowFunction,
         arms: list[list[Block]],
-        family: Any,
+        family: Family,
     ) -> RowFunction:
         """Move a prediction until its weighted residuals sum to zero within each arm."""
         if self.options.fluctuation == "linear":
@@ -96,7 +98,7 @@ class Transport:
             )
         step = Regression(self.sets, arms, family, response, weight=weight, initial=initial)
         if step.unsolved:
-            if isinstance(family, Gaussian | Gamma):
+            if not family.can_separate:
                 where = self.data.sample.name([block.study for block in step.unsolved])
                 raise DataError(
                     f"TMLE's shift has no solution in {where}, where the predictions or weights "

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked
 from ..nuisance.models import Nuisance
 from .options import Options
 
 K, P = Side.OUTCOME, Side.MEDIATOR
-_ONE = Tracked(np.ones((1, 1, 1, 1, 1)))
 
 
 class TransportWeights:
@@ -39,43 +36,31 @@ class TransportWeights:
             ratio = self._to_target(block, P) * (
                 self._given_mediator(block, P) / self._given_mediator(block, K)
             )
-        return ratio / self._observed("outcome_missing", block, K)
+        return ratio / self.nuisance.probability("outcome_missing", block, K)
 
     def _to_target(self, block: Block, side: Side) -> Tracked:
         """U_target / (U · π · ρ) at the side's study and arm."""
+        nuisance = self.nuisance
         selection = (
-            self._odds("membership", block, side)
+            nuisance.odds("membership", block, side)
             * self._arm("propensity", block, side)
-            * self._observed("mediator_missing", block, side)
+            * nuisance.probability("mediator_missing", block, side)
         )
         # Membership compares with the study that hosts the target, which may be part of it
         # (a subgroup), or more than its source rows (a third arm).
-        share = self._observed("target_share", block, side) / self._observed(
-            "source_share", block, side
-        )
+        share = nuisance.probability("target_share", block, side)
+        share = share / nuisance.probability("source_share", block, side)
         within = self.nuisance.target.within
         return (share if within is None else share * within[block.rows]) / selection
 
     def _given_mediator(self, block: Block, side: Side) -> Tracked:
         """g = V · τ."""
-        odds = self._odds("membership_given_mediator", block, side)
+        odds = self.nuisance.odds("membership_given_mediator", block, side)
         return odds * self._arm("propensity_given_mediator", block, side)
-
-    def _odds(self, name: str, block: Block, side: Side) -> Tracked:
-        model = self.nuisance.get(name)
-        return _ONE if model is None else model.log_odds(block, side).exp()
 
     def _arm(self, name: str, block: Block, side: Side) -> Tracked:
         arm = block.arms(side)
         return self.nuisance[name].predict(block, side) * (2.0 * arm - 1) + (1.0 - arm)
-
-    def _observed(self, name: str, block: Block, side: Side) -> Tracked:
-        """A probability that is 1 in the studies where there was nothing to fit."""
-        model = self.nuisance.get(name)
-        if model is None:
-            return _ONE
-        fitted = np.isin(block.studies(side), np.concatenate(model.setup.groups)) * 1.0
-        return model.predict(block, side) * fitted + (1 - fitted) if fitted.any() else _ONE
 
     def _trimmed(self, weight: Tracked) -> Tracked:
         return weight if self.options.trim is None else weight.capped(self.options.trim)

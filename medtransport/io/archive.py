@@ -3,58 +3,26 @@
 import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..errors import DataError
 from ..estimators.methods import METHODS
 from ..inference.covariance import Covariance
 from ..report.description import FitDescription, StudyCounts
+from .files import Format, atomic_write, reading
 
-FORMAT, VERSION = "medtransport.results", 1
+FORMAT = Format("medtransport.results", 1)
 #: The first bytes of every zip archive.
 SIGNATURE = b"PK"
 _SPARSE_PARTS = ("data", "indices", "indptr")
-#: What zipfile, json and numpy raise on bytes that are not what they expect.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
-
-
-@contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Open a binary file that takes the place of `path` only if the block completes."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write(
@@ -76,8 +44,7 @@ def write(
         if right is not left:
             arrays |= _pack(f"right{index}", right)
     header = {
-        "format": FORMAT,
-        "version": VERSION,
+        **FORMAT._asdict(),
         "record": asdict(description),
         "arrays": list(arrays),
         "products": len(products),
@@ -91,35 +58,14 @@ def write(
 
 def read(path: Path) -> tuple[Array, Covariance, FitDescription, Array | None]:
     """Read and check what `write` wrote."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read("header.json"))
-            _check_version(header, path)
-            # Reading a whole member verifies its checksum before numpy sees it.
-            arrays = {
-                name: np.lib.format.read_array(
-                    io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False
-                )
-                for name in header["arrays"]
-            }
+    faults = zipfile.BadZipFile, zlib.error, EOFError, OSError
+    with reading(path, "Copy or save it again.", *faults), zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("header.json"))
+        FORMAT.check(dict(header), path)
+        # Reading a whole member verifies its checksum before numpy sees it.
+        members = {name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]}
+        arrays = {k: np.lib.format.read_array(v, allow_pickle=False) for k, v in members.items()}
         return _assemble(header, arrays)
-    except DataError:
-        raise
-    except _DAMAGE as error:
-        raise DataError(
-            f"{path} is damaged, or was not written by Results.save ({error}). "
-            "Copy or save it again."
-        ) from error
-
-
-def _check_version(header: Mapping[str, Any], path: Path) -> None:
-    if header["format"] != FORMAT or header["version"] < 1:
-        raise ValueError("its header names another format")
-    if header["version"] > VERSION:
-        raise DataError(
-            f"{path} has format version {header['version']}, and this medtransport reads up to "
-            f"version {VERSION}. Upgrade medtransport."
-        )
 
 
 def _assemble(
@@ -129,9 +75,9 @@ def _assemble(
     studies = tuple(StudyCounts(**study) for study in fields["studies"])
     description = FitDescription(**fields | {"studies": studies, "notes": tuple(fields["notes"])})
     if description.method not in METHODS:
-        raise ValueError(f"its method {description.method!r} is unknown")
+        raise ValueError(f"Its method {description.method!r} is unknown.")
     if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise ValueError("it holds a value that is not finite")
+        raise ValueError("It  holds a value that is not finite.")
     theta, between = arrays["theta"], arrays.get("between")
     size = theta.size
     if "covariance" in arrays:
@@ -145,7 +91,7 @@ def _assemble(
         covariance = Covariance(size, pairs)
     shape = description.layout.shape
     if not agree or theta.shape != shape or (between is not None and between.shape[1:] != (size,)):
-        raise ValueError("its arrays do not match its studies")
+        raise ValueError("Its arrays do not match its studies.")
     return theta, covariance, description, between
 
 

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DataError, SpecificationError
+from .files import Format, reading
 from .runs import Run, values_of
 
-_FORMAT, _VERSION = "medtransport.monte_carlo", 1
+_FORMAT = Format("medtransport.monte_carlo", 1)
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Journal:
         content = self.path.read_bytes() if self.path.exists() else b""
         if not content:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.append({"format": _FORMAT, "version": _VERSION, "seed": seed})
+            self.append({**_FORMAT._asdict(), "seed": seed})
             return seed, []
         *lines, unfinished = content.split(b"\n")
         saved_seed = self._read_seed(lines[0] if lines else b"")
@@ -45,17 +46,11 @@ class Journal:
 
     def _read_seed(self, line: bytes) -> int:
         header = _parse(line)
-        if header.get("format") == _FORMAT and isinstance(header.get("version"), int):
-            if header["version"] > _VERSION:
-                raise DataError(
-                    f"{self.path} has format version {header['version']}, and this medtransport "
-                    f"reads up to {_VERSION}. Upgrade medtransport."
-                )
-            if isinstance(header.get("seed"), int) and header["seed"] >= 0:
-                return header["seed"]
-        raise DataError(
-            f"{self.path} is damaged, or is not a file that monte_carlo wrote. Use another path."
-        )
+        with reading(self.path, "Use another path."):
+            _FORMAT.check(header, self.path)
+            if not isinstance(header["seed"], int) or header["seed"] < 0:
+                raise ValueError("Its seed is no whole number of 0 or more.")
+        return header["seed"]
 
     def _read_run(self, line: bytes, number: int) -> Run:
         run = _parse(line)

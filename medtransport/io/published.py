@@ -10,18 +10,24 @@ import pandas as pd
 
 from .._types import Array
 from ..design.columns import plain
+from ..design.families import Family
+from ..design.typed import as_numbers, check_covariance
 from ..errors import DataError, SpecificationError, listing
-from ..nuisance.shared import MULTINOMIAL, SharedModel, check_covariance, name_family
+from ..nuisance.shared import SharedModel
 
 
 def read_table(
-    role: str, table: Any, family: Any, levels: Sequence[Any] | None, variance: float | None = None
+    role: str,
+    table: Any,
+    family: Family,
+    levels: Sequence[Any] | None,
+    variance: float | None = None,
 ) -> SharedModel:
     """A model from coefficients by term, with a column per equation if it is multinomial."""
-    name, link = name_family(family)
+    name, link = family.shared_names
     default = (0, 1) if (role, name) == ("mediator", "binomial") else ()
     classes = default if levels is None else tuple(map(plain, levels))
-    if name == MULTINOMIAL:
+    if family.multinomial:
         if not isinstance(table, pd.DataFrame) or list(map(plain, table)) != list(classes[1:]):
             raise SpecificationError(
                 "A multinomial mediator needs mediator_levels=, with the reference level first, "
@@ -33,7 +39,7 @@ def read_table(
         )
     frame = pd.DataFrame(pd.Series(table) if isinstance(table, dict) else table)
     columns = tuple(map(str, frame.index))
-    return SharedModel(None, name, link, columns, _numbers(frame, role).T, classes, variance)
+    return SharedModel(None, name, link, columns, as_numbers(frame, role).T, classes, variance)
 
 
 def read_uncertainty(role: str, model: SharedModel, cov: Any, se: Any, uncorrelated: bool) -> Array:
@@ -51,23 +57,23 @@ def read_uncertainty(role: str, model: SharedModel, cov: Any, se: Any, uncorrela
     if isinstance(se, dict | pd.Series | pd.DataFrame):
         frame = pd.DataFrame(pd.Series(se) if isinstance(se, dict) else se)
         se = frame.iloc[_positions(frame.index, model, f"{role}_se")]
-        if model.family == MULTINOMIAL and list(map(plain, se)) != list(model.classes[1:]):
+        if model.kind.multinomial and list(map(plain, se)) != list(model.classes[1:]):
             raise DataError(f"{role}_se must have the columns of {role}=, in the same order.")
-    values = _numbers(se, f"{role}_se").T.ravel()
+    values = as_numbers(se, f"{role}_se").T.ravel()
     if len(values) != model.coef.size or not (np.isfinite(values) & (values > 0)).all():
         raise DataError(f"{role}_se must hold one positive number for each coefficient.")
     return np.diag(values**2)
 
 
 def _covariance(argument: str, model: SharedModel, cov: Any) -> Array:
-    if isinstance(cov, pd.DataFrame) and model.family == MULTINOMIAL:
+    if isinstance(cov, pd.DataFrame) and model.kind.multinomial:
         for labels in cov.axes:
             if list(labels.get_level_values(-1)) != list(model.columns) * len(model.coef):
                 raise DataError(f"{argument} must list all terms in order, level after level.")
     elif isinstance(cov, pd.DataFrame):
         rows, columns = (_positions(labels, model, argument) for labels in cov.axes)
         cov = cov.iloc[rows, columns]
-    matrix = _numbers(cov, argument)
+    matrix = as_numbers(cov, argument)
     check_covariance(matrix, model.coef.size, argument)
     return matrix
 
@@ -80,10 +86,3 @@ def _positions(labels: pd.Index, model: SharedModel, argument: str) -> list[int]
             f"{listing(model.columns, 12)}. Label them alike."
         )
     return [names.index(name) for name in model.columns]
-
-
-def _numbers(values: Any, argument: str) -> Array:
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{argument} must hold numbers only, in rows of equal length.") from error

@@ -6,18 +6,17 @@ import json
 import math
 import os
 import re
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..errors import DataError
-from ..nuisance.shared import Counts, Definition, SharedModel, SharedStudy
-from .archive import atomic_write
+from .._types import Array
+from ..nuisance.shared import SharedModel, SharedStudy
+from .files import Format, atomic_write, reading
 
-FORMAT, VERSION = "medtransport.study_summary", 1
-_LABEL, _OPTIONAL_TEXT = (str, int, float, bool), (str, type(None))
+FORMAT = Format("medtransport.study_summary", 1)
 # A list of plain values. JSON strings hold no line breaks, so this never matches inside one.
 _FLAT_LIST = re.compile(r"\[\n(?: *[^\s\[{].*(?<![\[{])\n)+? *\]")
 
@@ -29,8 +28,7 @@ def is_json(start: bytes) -> bool:
 
 def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
     document = {
-        "format": FORMAT,
-        "version": VERSION,
+        **FORMAT._asdict(),
         "treatment": contents.treatment,
         "treated": contents.treated,
         "control": contents.control,
@@ -49,22 +47,19 @@ def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
 
 
 def read(path: Path) -> SharedStudy:
-    try:
+    with reading(path, "Ask for it again."):
         document = json.loads(path.read_text("utf-8-sig"), object_pairs_hook=_without_repeats)
-        if document.get("format") != FORMAT or _typed(document["version"], int) < 1:
-            raise ValueError("It names another format.")
-        if document["version"] <= VERSION:
-            return _read_contents(document)
-    except (LookupError, OverflowError, RecursionError, ValueError) as error:
-        reason = f"The entry {error} is absent." if isinstance(error, KeyError) else error
-        raise DataError(
-            f"{path} is damaged, or is not a file that medtransport saved. Ask for it again. "
-            f"{reason}"
-        ) from error
-    raise DataError(
-        f"{path} has format version {document['version']}, and this medtransport reads up to "
-        f"version {VERSION}. Upgrade medtransport."
-    )
+        FORMAT.check(document, path)
+        mediator = _read_model(document["mediator"])
+        outcome = None if document["outcome"] is None else _read_model(document["outcome"])
+        names = [
+            *mediator.parameters("mediator"),
+            *(outcome.parameters("outcome") if outcome else ()),
+        ]
+        covariance = _read_covariance(_typed(dict, document["covariance"]), names)
+        return _typed(
+            SharedStudy, document, mediator=mediator, outcome=outcome, covariance=covariance
+        )
 
 
 def _write_model(model: SharedModel) -> dict[str, Any]:
@@ -80,88 +75,47 @@ def _write_model(model: SharedModel) -> dict[str, Any]:
     }
 
 
-def _read_contents(document: dict[str, Any]) -> SharedStudy:
-    models = {"mediator": _read_model(document["mediator"])}
-    if document["outcome"] is not None:
-        models["outcome"] = _read_model(document["outcome"])
-    counts = _typed(document["counts"], dict)
-    return SharedStudy(
-        mediator=models["mediator"],
-        outcome=models.get("outcome"),
-        covariance=_read_covariance(_typed(document["covariance"], dict), models),
-        treatment=_typed(document["treatment"], *_OPTIONAL_TEXT),
-        treated=_typed(document["treated"], *_LABEL),
-        control=_typed(document["control"], *_LABEL),
-        counts=Counts(
-            rows=_typed(counts["rows"], int),
-            mediator_rows=_typed(counts["mediator_rows"], int),
-            outcome_rows=_typed(counts["outcome_rows"], int),
-            dropped=_typed(counts["dropped"], int),
-            clusters=_typed(counts["clusters"], int, type(None)),
-        ),
-        definitions={
-            term: _read_definition(entry)
-            for term, entry in _mapping(document["definitions"], dict).items()
-        },
-        notes=_sequence(document["notes"], str),
-    )
-
-
 def _read_model(entry: Any) -> SharedModel:
-    equations = [_numbers(x) for x in _sequence(_typed(entry, dict)["coefficients"], dict)]
+    equations = _typed(tuple[dict[str, float], ...], _typed(dict, entry)["coefficients"])
     if not equations or any(set(equation) != set(equations[0]) for equation in equations):
         raise ValueError("A model has no equations, or equations with different terms.")
     columns = tuple(equations[0])
-    model = SharedModel(
-        response=_typed(entry["response"], *_OPTIONAL_TEXT),
-        family=_typed(entry["family"], str),
-        link=_typed(entry["link"], str),
-        columns=columns,
-        coef=np.array([[equation[name] for name in columns] for equation in equations]),
-        classes=_sequence(entry["classes"], *_LABEL),
-        variance=_typed(entry["variance"], int, float, type(None)),
-        levels={k: _sequence(v, *_LABEL) for k, v in _typed(entry["levels"], dict).items()},
-        aliased={k: _numbers(v) for k, v in _typed(entry["aliased"], dict).items()},
-    )
+    coef = np.array([[equation[name] for name in columns] for equation in equations])
+    model = _typed(SharedModel, entry, columns=columns, coef=coef)
     if len(equations) != len(model.equations):
         raise ValueError("A model's equations do not match its family and classes.")
     return model
 
 
-def _read_covariance(entry: dict[str, Any], models: dict[str, SharedModel]) -> Any:
-    order = [_sequence(name, str) for name in _sequence(entry["order"], list)]
-    wanted = [name for role, model in models.items() for name in model.parameters(role)]
+def _read_covariance(entry: dict[str, Any], wanted: list[tuple[str, str]]) -> Array:
+    order = _typed(tuple[tuple[str, ...], ...], entry["order"])
     if sorted(order) != sorted(wanted):
         raise ValueError("The labels of the covariance are not those of the coefficients.")
-    rows = [_sequence(row, int, float) for row in _sequence(entry["matrix"], list)]
+    rows = _typed(tuple[tuple[float, ...], ...], entry["matrix"])
     if {len(rows), *map(len, rows)} != {len(order)}:
         raise ValueError(f"The covariance is not {len(order)} by {len(order)}.")
     positions = [order.index(name) for name in wanted]
-    return np.array(rows, dtype=float)[np.ix_(positions, positions)]
+    return np.array(rows)[np.ix_(positions, positions)]
 
 
-def _read_definition(entry: dict[str, Any]) -> Definition:
-    return Definition(_mapping(entry["constants"], str), _numbers(entry["checksums"]))
-
-
-def _typed(value: Any, *kinds: type) -> Any:
+def _typed(kind: Any, value: Any, **known: Any) -> Any:
+    """A JSON value as an annotated type. Of a dataclass, some fields may be `known` already."""
+    parts = get_args(kind)
+    if isinstance(kind, type) and is_dataclass(kind):
+        entry, hints = _typed(dict, value), get_type_hints(kind)
+        return kind(**known, **{k: _typed(hints[k], entry[k]) for k in hints if k not in known})
+    if get_origin(kind) is tuple:
+        return tuple(_typed(parts[0], item) for item in _typed(list, value))
+    if get_origin(kind) is dict:
+        return {key: _typed(parts[1], item) for key, item in _typed(dict, value).items()}
+    kinds = parts or (kind,)
+    if type(value) is int and int not in kinds and float in kinds:
+        value = float(value)
     if type(value) not in kinds:
         raise ValueError(f"It has {str(value)[:40]!r} where a {kinds[0].__name__} belongs.")
     if isinstance(value, int | float) and not math.isfinite(value):
         raise ValueError("It holds a number that is not finite.")
     return value
-
-
-def _sequence(value: Any, *kinds: type) -> tuple[Any, ...]:
-    return tuple(_typed(item, *kinds) for item in _typed(value, list))
-
-
-def _mapping(value: Any, *kinds: type) -> dict[str, Any]:
-    return {key: _typed(item, *kinds) for key, item in _typed(value, dict).items()}
-
-
-def _numbers(value: Any) -> dict[str, float]:
-    return {key: float(item) for key, item in _mapping(value, float, int).items()}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from statsmodels.genmod.families import Binomial, Gaussian, Poisson
 from threadpoolctl import ThreadpoolController
 
 from .._types import Array
-from .stepwise_glm import SteppedGLM, loss
+from ..design.families import Family
+from .stepwise_glm import StepwiseGLM, loss
 
 _THREADS = ThreadpoolController()
 _HELD_OUT = 5  # one row in five
@@ -43,11 +43,11 @@ class _Stack(BaseEstimator):
             not n_classes or np.bincount(response).min() >= _HELD_OUT
         )
         rounds = _ROUNDS if self.trees and enough else 0
-        self.glm_ = SteppedGLM(features, response, weight, self.family, n_classes, rounds)
+        self.glm_ = StepwiseGLM(features, response, weight, self.family, n_classes, rounds)
         if not rounds:
             return
         rest = features[~held], response[~held], weight[~held]
-        glm = SteppedGLM(*rest, self.family, n_classes, rounds).predict(features[held])
+        glm = StepwiseGLM(*rest, self.family, n_classes, rounds).predict(features[held])
         self._fit_trees(features, response, weight, held)
         change = self._boosted(features[held]) - glm
         losses = [loss(glm + x * change, response[held], weight[held], n_classes) for x in _SHARES]
@@ -112,10 +112,8 @@ class StackRegressor(_Stack):
         return self._predict(features)[:, 0]
 
 
-def default_learner(family: Any, n_classes: int, trees: bool = True) -> Any:
+def default_learner(family: Family, n_classes: int, trees: bool = True) -> Any:
     """The stack for a response, or without `trees` its GLM alone."""
     if n_classes:
         return StackClassifier(trees=trees)
-    # A log link keeps a positive mean positive wherever the features lead.
-    usual = type(family)() if isinstance(family, Binomial | Gaussian) else Poisson()
-    return StackRegressor(usual, trees)
+    return StackRegressor(family.for_learners(), trees)

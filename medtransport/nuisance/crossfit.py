@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import Binomial, Gaussian
 
 from .._types import Array
+from ..design.families import Family
 from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked
 from .folds import Learning, folds_of, training_rows
@@ -20,7 +20,7 @@ _LINK_MARGIN = 1e-6
 
 
 class CrossFitted:
-    """The fits of one task by a learner: one for each group of studies and each fold left out."""
+    """The fits of one model by a learner: one for each group of studies and each fold left out."""
 
     def __init__(self, setup: ModelSetup, learning: Learning) -> None:
         self.setup, self.learning = setup, learning
@@ -29,10 +29,9 @@ class CrossFitted:
             study: number for number, group in enumerate(setup.groups) for study in group
         }
         binary = (
-            isinstance(setup.family, Binomial)
-            and np.isin(setup.response[setup.among], (0, 1)).all()
+            setup.family.most_classes == 2 and np.isin(setup.response[setup.among], (0, 1)).all()
         )
-        self.n_classes = len(setup.classes) if setup.family is None else 2 * int(binary)
+        self.n_classes = len(setup.classes) if setup.family.multinomial else 2 * int(binary)
         self.learner = resolve_learner(
             learning.learner(setup.name), setup.name, setup.family, self.n_classes
         )
@@ -59,11 +58,11 @@ class CrossFitted:
 
     def predict(self, block: Block, side: Side) -> Tracked:
         predicted, family = self._predict(block, side), self.setup.family
-        if family is None:
+        if family.multinomial:
             probabilities = self._bound(block, predicted, BOUND, 1)
             return Tracked(np.moveaxis(probabilities / probabilities.sum(-1, keepdims=True), -1, 0))
         mean = predicted[..., 1] if self.n_classes else predicted
-        if self.setup.name == "outcome" or isinstance(family, Gaussian):
+        if self.setup.name == "outcome" or not family.bounded:
             return Tracked(within_range(mean, family, self.setup.response))
         return Tracked(
             self._bound(block, mean, BOUND, 1 if "missing" in self.setup.name else 1 - BOUND)
@@ -115,16 +114,12 @@ class CrossFitted:
 
     def _bound(self, block: Block, values: Array, low: float, high: float) -> Array:
         outside = (values < low) | (values > high)
-        if self.setup.family is None:
+        if self.setup.family.multinomial:
             outside = np.asarray(outside.any(axis=-1))
         self.bounded.update(block.rows[outside.reshape(-1, len(block.rows)).any(axis=0)].tolist())
         return np.clip(values, low, high)
 
 
-def within_range(mean: Array, family: Any, observed: Array) -> Array:
+def within_range(mean: Array, family: Family, observed: Array) -> Array:
     """Move learned means just inside the family's range, where its link is finite."""
-    if isinstance(family, Gaussian):
-        return mean
-    if isinstance(family, Binomial):
-        return np.clip(mean, _LINK_MARGIN, 1 - _LINK_MARGIN)
-    return np.maximum(mean, _LINK_MARGIN * np.nanmean(observed))
+    return family.inside(mean, _LINK_MARGIN, unit=np.nanmean(observed))

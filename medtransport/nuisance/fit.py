@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..design.families import Family
 from ..design.limits import MAX_COEFFICIENTS
 from ..equations.glm import GLM
 from ..equations.newton import Basis, maximize
@@ -42,10 +42,10 @@ class Fit:
 
 
 def fit_model(
-    design: Array, response: Array, weight: Array, family: Any, n_classes: int, where: str
+    design: Array, response: Array, weight: Array, family: Family, n_classes: int, where: str
 ) -> Fit:
-    """Fit a GLM, or a multinomial logit if `family` is None."""
-    if family is None and (n_classes - 1) * len(design) > MAX_COEFFICIENTS:
+    """Fit a GLM, or a multinomial logit of `n_classes`."""
+    if family.multinomial and (n_classes - 1) * len(design) > MAX_COEFFICIENTS:
         raise DataError(
             f"With {n_classes} classes and {len(design)} columns, {where} has too many "
             f"coefficients; the limit is {MAX_COEFFICIENTS:,}. Simplify its formula."
@@ -56,12 +56,12 @@ def fit_model(
     orthonormal = basis.transform.T @ design
     model = (
         Multinomial(n_classes, orthonormal, response.astype(int), weight)
-        if family is None
+        if family.multinomial
         else GLM(family, orthonormal, response, weight)
     )
     with np.errstate(all="ignore"):
-        coef, converged = maximize(model.point, model.start(), 25 if model.can_separate else 100)
-        penalized = not converged and model.can_separate
+        coef, converged = maximize(model.point, model.start(), 25 if family.can_separate else 100)
+        penalized = not converged and family.can_separate
         if penalized:
             coef, converged = maximize(model.penalized_point, model.start(), 1000, cautious=True)
         if not (converged and model.is_valid(coef)):

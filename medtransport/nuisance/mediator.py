@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Protocol
-
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from statsmodels.genmod.families import Gaussian
 
 from .._types import Array
-from ..design.families import Response
+from ..design.responses import Response
 from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked, chain
 from ..errors import DataError
+from .coefficients import Coefficients
+from .crossfit import CrossFitted
 from .parametric import Parametric
-from .setups import ModelSetup, Predictor
 
 NODES, _NODE_WEIGHTS = hermegauss(30)
 
 
-class Distribution(Protocol):
-    """A mediator's distribution given the study, the arm and the covariates."""
-
-    def density(self, block: Block, side: Side) -> Tracked:
-        """The probability or density of each row's observed mediator."""
-
-    def nodes(self, block: Block) -> tuple[Array, Tracked]:
-        """Values of the mediator on a leading axis, and their probabilities at (p, a*)."""
+#: Estimators use only the `predict`, `log_odds` and `notes` that these have in common.
+Predictor = Coefficients | CrossFitted
 
 
 class Discrete:
@@ -38,48 +29,48 @@ class Discrete:
         self.support = _leading(np.asarray(response.support))
 
     def density(self, block: Block, side: Side) -> Tracked:
+        """The probability of each row's observed mediator, at the side's study and arm."""
         observed = _leading(np.arange(len(self.support))) == self.response.values[block.rows]
         return (self._probabilities(block, side) * observed).summed()
 
     def nodes(self, block: Block) -> tuple[Array, Tracked]:
+        """Values of the mediator on a leading axis, and their probabilities at (p, a*)."""
         return self.support, self._probabilities(block, Side.MEDIATOR)
 
     def _probabilities(self, block: Block, side: Side) -> Tracked:
         predicted = self.model.predict(block, side)
-        if self.response.family is None:
+        if self.response.family.multinomial:
             return predicted
         both = np.stack([1 - predicted.value, predicted.value])
         return chain(both, (predicted, lambda d: d[1] - d[0]))
 
 
 class Normal:
-    """A Gaussian mediator. Each study has its own variance, also when the mean is pooled."""
+    """A Gaussian mediator, with the methods of `Discrete`."""
 
-    def __init__(self, model: Predictor, setup: ModelSetup, fitted: Array) -> None:
-        self.model, self.observed = model, setup.response
-        sample = setup.data.sample
-        residual = setup.response - fitted
-        self.variance = Parametric(
-            replace(
-                setup,
-                name="mediator variance",
-                design=setup.design.intercept(),
-                response=residual**2,
-                family=Gaussian(),
-                groups=[[study] for study in range(sample.n_sources)],
-            )
-        )
-        variances = self.variance.coef[: sample.n_sources, 0, 0]
+    def __init__(
+        self, model: Predictor, variance: Coefficients, drift: Array | None = None
+    ) -> None:
+        self.model, self.variance, self._drift = model, variance, drift
+
+    @classmethod
+    def fit(cls, model: Predictor) -> Normal:
+        """Estimate the variances from the residuals of the mean."""
+        setup, sample = model.setup, model.setup.data.sample
+        residual = setup.response - own_predictions(model)
+        variance = Parametric(setup.of_variance(residual**2))
+        variances = variance.coef[: sample.n_sources, 0, 0]
         if len(flat := np.flatnonzero(variances <= 1e-16 * np.nanvar(setup.response))):
             raise DataError(
                 f"In {sample.name(flat)} the mediator formula determines the mediator exactly, so "
                 "it has no variation of its own. Use fewer terms, or remove the study."
             )
-        self._drift = _variance_slopes(model, residual) if isinstance(model, Parametric) else None
+        drift = _variance_slopes(model, residual) if isinstance(model, Parametric) else None
+        return cls(model, variance, drift)
 
     def density(self, block: Block, side: Side) -> Tracked:
         variance = self._variance(block, side)
-        residual = self.observed[block.rows] - self.model.predict(block, side)
+        residual = self.model.setup.response[block.rows] - self.model.predict(block, side)
         return ((residual * residual / variance + (2 * np.pi * variance).log()) * -0.5).exp()
 
     def nodes(self, block: Block) -> tuple[Array, Tracked]:
@@ -106,6 +97,18 @@ class Normal:
         slopes = self._drift[block.studies(side)[..., 0], :, None] * ones
         drift = self.model.linear(block, side, slopes)
         return variance + (drift - drift.value)
+
+
+def own_predictions(model: Predictor) -> Array:
+    """Each fitted row's mean in its own study and arm, and NaN for the other rows."""
+    setup, sample = model.setup, model.setup.data.sample
+    means = np.full(len(sample), np.nan)
+    for study in (study for group in setup.groups for study in group):
+        for arm in (0, 1):
+            rows = sample.rows(study, setup.among, arm)
+            cells = (slice(None), slice(study, study + 1), slice(None), slice(arm, arm + 1))
+            means[rows] = model.predict(Block(sample, rows, cells), Side.MEDIATOR).value.ravel()
+    return means
 
 
 def _variance_slopes(model: Parametric, residual: Array) -> Array:

@@ -11,18 +11,18 @@ from ..design.model_data import ModelData
 from ..design.sample import Target
 from ..equations.blocks import Block, Side
 from ..equations.newton import Basis
+from ..equations.tracked import Tracked
+from .coefficients import Coefficients
 from .crossfit import CrossFitted
 from .folds import Learning
-from .mediator import Discrete, Distribution, Normal
+from .mediator import Discrete, Normal, Predictor
 from .parametric import Parametric
-from .setups import ModelSetup
+from .setups import VARIANCE, ModelSetup, define
 from .support import Support
-from .tasks import define
-
-Model = Parametric | CrossFitted
 
 _DEPEND_ON_TARGET = ("membership", "target_share", "source_share")
 _PROBES = 12
+_ONE = Tracked(np.ones((1, 1, 1, 1, 1)))
 
 
 class Nuisance:
@@ -37,8 +37,9 @@ class Nuisance:
     ) -> None:
         self.data, self.target, self.learning = data, target, learning
         self.support = Support(data, target, lenient)
-        self.used: dict[str, Model | None] = {}
-        self._fitted: dict[object, Model | None] = {}
+        #: The models asked for so far. One that is entered here beforehand is never fitted.
+        self.used: dict[str, Predictor | None] = {}
+        self._fitted: dict[object, Predictor | None] = {}
 
     def retargeted(self, target: Target) -> Nuisance:
         """The models for another target, or another estimator, sharing every fit they can."""
@@ -46,7 +47,7 @@ class Nuisance:
         other._fitted = self._fitted
         return other
 
-    def get(self, name: str) -> Model | None:
+    def get(self, name: str) -> Predictor | None:
         if name not in self.used:
             owner = {"target_share": self.target}.get(name, self.target.host)
             key = (name, owner) if name in _DEPEND_ON_TARGET else name
@@ -57,7 +58,7 @@ class Nuisance:
                 self._check_support(model)
         return self.used[name]
 
-    def __getitem__(self, name: str) -> Model:
+    def __getitem__(self, name: str) -> Predictor:
         """A model that always has something to fit."""
         model = self.get(name)
         if model is None:
@@ -65,24 +66,38 @@ class Nuisance:
         return model
 
     @cached_property
-    def mediator(self) -> Distribution:
+    def mediator(self) -> Discrete | Normal:
         model, response = self["mediator"], self.data.mediator
         if response is not None and response.support is not None:
             return Discrete(model, response)
-        return Normal(model, model.setup, own_predictions(model))
+        variance = self.used.get(VARIANCE)
+        return Normal(model, variance) if isinstance(variance, Coefficients) else Normal.fit(model)
+
+    def probability(self, name: str, block: Block, side: Side) -> Tracked:
+        """A model's prediction, or 1 in the studies where there was nothing to fit."""
+        model = self.get(name)
+        if model is None:
+            return _ONE
+        fitted = np.isin(block.studies(side), np.concatenate(model.setup.groups)) * 1.0
+        return model.predict(block, side) * fitted + (1 - fitted) if fitted.any() else _ONE
+
+    def odds(self, name: str, block: Block, side: Side) -> Tracked:
+        """For a membership model: the side's study against the first class, if there are two."""
+        model = self.get(name)
+        return _ONE if model is None else model.log_odds(block, side).exp()
 
     @property
     def notes(self) -> list[str]:
         return [note for model in self.used.values() if model for note in model.notes]
 
-    def _fit(self, setup: ModelSetup) -> Model | None:
+    def _fit(self, setup: ModelSetup) -> Predictor | None:
         if not setup.groups:
             return None
         if self.learning is not None and self.learning.covers(setup.name):
             return CrossFitted(setup, self.learning)
         return Parametric(setup)
 
-    def _check_support(self, model: Model) -> None:
+    def _check_support(self, model: Predictor) -> None:
         setup, sample = model.setup, self.data.sample
         if setup.name == "membership":
             groups = [[study] for study in range(sample.n_sources)]
@@ -92,7 +107,7 @@ class Nuisance:
             return
         for number, group in enumerate(groups):
             if isinstance(model, Parametric) and not setup.members:
-                basis = model.fits[number].basis
+                basis = model.bases[number]
             else:
                 rows = setup.rows(group)
                 basis = Basis.of(setup.design.build(rows), sample.weight[rows])
@@ -112,15 +127,3 @@ class Nuisance:
             spaced = np.linspace(0, len(first) - 1, _PROBES).astype(int)
             chosen.append(rows[first if len(first) <= 4 * _PROBES else first[spaced]])
         return {column.name: column.values[np.concatenate(chosen)] for column in columns}
-
-
-def own_predictions(model: Model) -> Array:
-    """Each fitted row's mean in its own study and arm, and NaN for the other rows."""
-    setup, sample = model.setup, model.setup.data.sample
-    means = np.full(len(sample), np.nan)
-    for study in (study for group in setup.groups for study in group):
-        for arm in (0, 1):
-            rows = sample.rows(study, setup.among, arm)
-            cells = (slice(None), slice(study, study + 1), slice(None), slice(arm, arm + 1))
-            means[rows] = model.predict(Block(sample, rows, cells), Side.MEDIATOR).value.ravel()
-    return means

@@ -33,7 +33,6 @@ class Multinomial:
     design: Array
     response: Array
     weight: Array
-    can_separate = True
 
     def start(self) -> Array:
         totals = np.bincount(self.response, self.weight, self.n_classes) + self.weight.mean() / 2

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from operator import itemgetter
 
 import numpy as np
 
 from .._types import Array
-from ..equations.blocks import Block, Side
-from ..equations.tracked import Tracked, chain, linear
-from ..errors import listing
+from .coefficients import Coefficients
 from .fit import Fit, fit_model
-from .multinomial import softmax
 from .setups import ModelSetup
 
 
-class Parametric:
-    """The fits of one task, seen as coefficients ``[study, equation, column]``.
+class Parametric(Coefficients):
+    """The fits of one model, with their scores.
 
     Studies that share a fit repeat its coefficients. In a membership model each study has its
     own log odds, so the one fit hands a different equation to each.
@@ -30,8 +26,9 @@ class Parametric:
             self._fit(group, rows) for group, rows in zip(setup.groups, self.rows, strict=True)
         ]
         width = len(setup.design.names)
-        equations = len(setup.classes) - 1 if setup.family is None and not setup.members else 1
-        self.coef = np.zeros((len(setup.data.sample.labels), equations, width))
+        equations = len(setup.classes) - 1 if setup.family.multinomial and not setup.members else 1
+        coef = np.zeros((len(setup.data.sample.labels), equations, width))
+        super().__init__(setup, coef, [fit.basis for fit in self.fits])
         #: For each study with coefficients: the fit, and which of its coefficients they are.
         self.sources: dict[int, tuple[int, slice]] = {}
         for number, group in enumerate(setup.groups):
@@ -58,27 +55,6 @@ class Parametric:
         constant = trial.basis.transform @ (trial.basis.transform.T @ (design @ even / even.sum()))
         return replace(trial, coef=trial.coef + np.outer(log_scales[1:], constant))
 
-    def predict(self, block: Block, side: Side) -> Tracked:
-        design = self.setup.features(block, side)
-        if self.setup.family is not None:
-            return self.linear(block, side, design).inverse_link(self.setup.family.link)
-        odds = [self.linear(block, side, design, e) for e in range(self.coef.shape[1])]
-        probabilities = softmax(np.stack([line.value for line in odds]))
-
-        def backward(derivative: Array) -> Array:
-            weighted = derivative * probabilities
-            return weighted[1:] - probabilities[1:] * weighted.sum(axis=0)
-
-        return chain(probabilities, (_stack(odds), backward))
-
-    def log_odds(self, block: Block, side: Side) -> Tracked:
-        return self.linear(block, side, self.setup.features(block, side))
-
-    def linear(self, block: Block, side: Side, design: Array, equation: int = 0) -> Tracked:
-        """One equation's coefficients at the side's study, applied to a design."""
-        coef = self.coef[block.studies(side)[..., 0], equation]
-        return linear((self, side, equation), block.cells, coef, design)
-
     def scores(self, number: int, start: int, stop: int) -> tuple[Array, Array]:
         """The rows of a fit that lie between two rows of the sample, and their scores."""
         positions = slice(*np.searchsorted(self.rows[number], [start, stop]))
@@ -90,34 +66,11 @@ class Parametric:
     @property
     def notes(self) -> list[str]:
         """Sentences on the fits that were penalized or lost a column."""
-        setup, sample = self.setup, self.setup.data.sample
-        pairs = list(zip(setup.groups, self.fits, strict=True))
-        notes = []
-        if penalized := [study for group, fit in pairs if fit.penalized for study in group]:
-            notes.append(
-                f"Firth's penalty was used in {setup.where(penalized)}, where the terms predict "
-                "some responses perfectly (separation) and the plain fit does not converge."
-            )
-        lost: dict[tuple[str, ...], list[int]] = {}
-        for group, fit in pairs:
-            # A pooled formula has columns for studies that take no part in this fit.
-            absent = setup.data.spec.study if len(group) < sample.n_sources else None
-            names = [
-                setup.design.names[j]
-                for j in fit.basis.aliased
-                if absent not in setup.design.reads[j]
-            ]
-            if names:
-                lost.setdefault(tuple(names), []).extend(group)
-        return notes + [
-            f"Dropped {listing(names)} from {setup.where(studies)}: constant there, or determined "
-            "by other columns, and not needed for the target."
-            for names, studies in lost.items()
+        pairs = zip(self.setup.groups, self.fits, strict=True)
+        if not (penalized := [study for group, fit in pairs if fit.penalized for study in group]):
+            return super().notes
+        return [
+            f"Firth's penalty was used in {self.setup.where(penalized)}, where the terms predict "
+            "some responses perfectly (separation) and the plain fit does not converge.",
+            *super().notes,
         ]
-
-
-def _stack(lines: list[Tracked]) -> Tracked:
-    return chain(
-        np.stack([line.value for line in lines]),
-        *((line, itemgetter(position)) for position, line in enumerate(lines)),
-    )

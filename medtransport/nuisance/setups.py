@@ -1,27 +1,21 @@
-"""What a nuisance model has to learn, and what it offers once it has."""
+"""What a nuisance model has to learn, on which rows and with which family."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from ..design.families import Binomial, Family, Gaussian, Multinomial
 from ..design.matrix import Design
 from ..design.model_data import ModelData
+from ..design.sample import Target
 from ..equations.blocks import Block, Side
-from ..equations.tracked import Tracked
 
-
-class Predictor(Protocol):
-    """All that the estimators know of a nuisance model."""
-
-    def predict(self, block: Block, side: Side) -> Tracked:
-        """The mean, or the probabilities of the classes, at the side's study and arm."""
-
-    def log_odds(self, block: Block, side: Side) -> Tracked:
-        """For a membership model: the side's study against the first class."""
+VARIANCE = "mediator variance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +26,7 @@ class ModelSetup:
     data: ModelData
     design: Design
     response: Array
-    #: A statsmodels family, or None for a multinomial over `classes`.
-    family: Any
+    family: Family
     #: Which rows count, and the studies that share each fit.
     among: Array
     groups: list[list[int]]
@@ -55,6 +48,13 @@ class ModelSetup:
         means = np.bincount(classes, weight) / np.bincount(classes)
         return weight / means[classes], np.log(means / means[0])
 
+    def of_variance(self, squares: Array) -> ModelSetup:
+        """For a Gaussian mediator: each study's own variance, also when the mean is pooled."""
+        groups = [[study] for study in range(self.data.sample.n_sources)]
+        return ModelSetup(
+            VARIANCE, self.data, self.design.intercept(), squares, Gaussian(), self.among, groups
+        )
+
     def where(self, group: list[int]) -> str:
         """The fit as a message names it."""
         place = "" if self.members else f" of {self.data.sample.name(group)}"
@@ -64,3 +64,73 @@ class ModelSetup:
         """The design for a block's rows, as if in the side's study and arm."""
         settings = self.data.settings(block.studies(side), block.arms(side), block.mediator)
         return self.design.build(block.rows, settings)
+
+
+def define(name: str, data: ModelData, target: Target) -> ModelSetup:
+    """The setup behind a model's name. One with no groups has nothing to fit."""
+    sample = data.sample
+    sources, logit = range(sample.n_sources), Binomial()
+
+    def by_study(
+        response: Array, family: Family, among: Array, which: Iterable[int], **more: Any
+    ) -> ModelSetup:
+        chosen = [int(study) for study in which]
+        groups = [chosen] if chosen and data.spec.is_pooled(name) else [[s] for s in chosen]
+        return ModelSetup(name, data, data.designs[name], response, family, among, groups, **more)
+
+    def missingness(observed: Array, among: Array, candidates: Iterable[int]) -> ModelSetup:
+        lacking = sample.count(among & ~observed & (sample.weight > 0))
+        return by_study(observed * 1.0, logit, among, [s for s in candidates if lacking[s]])
+
+    def membership(first: int, among: Array) -> ModelSetup:
+        members = [first, *(study for study in sources if study != first)]
+        position = np.zeros(len(sample.labels), int)
+        position[members] = np.arange(len(members))
+        classes = tuple(sample.labels[study] for study in members)
+        groups = [members] if len(members) > 1 else []
+        response = position[sample.study]
+        return ModelSetup(
+            name, data, data.designs[name], response, Multinomial(), among, groups, classes, members
+        )
+
+    def share(inside: Array) -> ModelSetup:
+        # Every study reads the host's fit, so they form one group although only it has rows.
+        host = (sample.study == target.host) & (sample.weight > 0)
+        everyone = [list(range(len(sample.labels)))] if not inside[host].all() else []
+        return ModelSetup(
+            name, data, data.designs["membership"], inside * 1.0, logit, host, everyone
+        )
+
+    in_host = sample.study == target.host
+    match name:
+        case "outcome":
+            outcome = data.outcome
+            return by_study(
+                outcome.values, outcome.family, sample.has_outcome, sample.outcome_studies
+            )
+        case "mediator" if (mediator := data.mediator) is not None:
+            return by_study(
+                mediator.values,
+                mediator.family,
+                sample.has_mediator,
+                sources,
+                classes=mediator.classes,
+            )
+        case "propensity":
+            return by_study(sample.arm * 1.0, logit, sample.is_source, sources)
+        case "propensity_given_mediator":
+            return by_study(sample.arm * 1.0, logit, sample.has_mediator, sources)
+        case "mediator_missing":
+            return missingness(sample.has_mediator, sample.is_source, sources)
+        case "outcome_missing":
+            return missingness(sample.has_outcome, sample.has_mediator, sample.outcome_studies)
+        case "membership":
+            pure_target = in_host & (target.host >= sample.n_sources)
+            return membership(target.host, sample.is_source | pure_target)
+        case "membership_given_mediator":
+            return membership(0, sample.has_mediator)
+        case "target_share":
+            return share(target.population)
+        case "source_share":
+            return share(sample.is_source | (target.host >= sample.n_sources))
+    raise KeyError(name)

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
-from statsmodels.genmod.families import Binomial
 
 from .._types import Array
+from ..design.families import Binomial, Multinomial
 from ..errors import DataError
 from .fit import fit_model
 from .multinomial import softmax
 
 
-class SteppedGLM:
+class StepwiseGLM:
     """Small trees on the residuals propose indicator columns, and the GLM is refitted with them.
 
     Boosting shrinks every effect, and a one-step estimator keeps part of that as bias. Here
@@ -34,7 +34,7 @@ class SteppedGLM:
         n_classes: int,
         rounds: int,
     ) -> None:
-        self.family = {0: family, 2: Binomial()}.get(n_classes)
+        self.family = {0: family, 2: Binomial()}.get(n_classes, Multinomial())
         self.n_classes = n_classes
         self.trees: list[Any] = []
         weight = weight / weight.mean()
@@ -74,8 +74,8 @@ class SteppedGLM:
         return fit_model(design, response * 1.0, weight, self.family, self.n_classes, where).coef
 
     def _means(self, coef: Array, design: Array) -> Array:
-        link = None if self.n_classes or self.family is None else self.family.link
-        return (link.inverse(coef @ design) if link else softmax(coef @ design)).T
+        means = softmax if self.n_classes else self.family.link.inverse
+        return means(coef @ design).T
 
 
 def loss(predicted: Array, response: Array, weight: Array, n_classes: int) -> float:

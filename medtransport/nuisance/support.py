@@ -1,18 +1,23 @@
-"""Refuse a prediction that a study's rows say nothing about."""
+"""Refuse a prediction that a study's rows say nothing about, or that its family rules out."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._types import Array
+from ..design.families import Family
 from ..design.matrix import Design
 from ..design.model_data import ModelData
 from ..design.sample import Target
+from ..equations.blocks import Block
 from ..equations.newton import Basis
+from ..equations.tracked import Tracked
 from ..errors import DataError, listing
 
 _CHUNK = 20_000
 _MANY_LEVELS = 10
+# The outermost quadrature nodes lie ten standard deviations out, and weigh nothing.
+_NEGLIGIBLE_MASS = 1e-6
 
 
 class Support:
@@ -78,3 +83,19 @@ class Support:
                     "is a quantity or a date, and otherwise merge its rare levels."
                 )
         return "Merge rare levels, narrow the target, or remove the study."
+
+
+def check_range(mean: Tracked, block: Block, family: Family, source: str) -> Tracked:
+    """Refuse means outside the family's range, which some links give away from the fitted rows."""
+    if isinstance(family.link, family.safe_link):
+        return mean
+    outside = (mean.value < family.low) | (mean.value > family.high)
+    if block.mass is not None and outside.ndim == block.mass.ndim:
+        outside = (outside * block.mass).sum(axis=0) > _NEGLIGIBLE_MASS
+    if outside.any():
+        raise DataError(
+            f"With the family {family}, {source} predicts impossible means for rows of "
+            f"{block.sample.name([block.study])}. Use a link that keeps the mean in range: "
+            f"family={type(family.glm).__name__}(links.{family.safe_link.__name__}())."
+        )
+    return mean

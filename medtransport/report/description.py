@@ -3,24 +3,15 @@
 from dataclasses import dataclass, field
 
 from .._types import Label
-from ..design.studies import Layout
+from ..design.studies import Counts, Layout
 
 
-@dataclass(frozen=True)
-class StudyCounts:
+@dataclass(frozen=True, kw_only=True)
+class StudyCounts(Counts):
     """The role and the counts of one study, or of a target that is no source."""
 
     label: Label
     is_target: bool
-    #: Rows in the analysis.
-    rows: int
-    #: Rows with an observed mediator; a mediator study has some.
-    mediator_rows: int
-    #: Rows with an observed mediator and outcome; an outcome study has some.
-    outcome_rows: int
-    #: Rows left out, and so not among `rows`. The notes give the reasons.
-    dropped: int = 0
-    clusters: int | None = None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._types import Array, Label
 from ..nuisance.crossfit import CrossFitted
+from ..nuisance.mediator import Predictor
 from ..nuisance.parametric import Parametric
 from .tables import ShowsSummary, Summary
 
@@ -57,13 +58,14 @@ class LearnedFit(ShowsSummary):
         return summary
 
 
-def present(model: Parametric | CrossFitted) -> dict[Label, Any]:
+def present(model: Predictor) -> dict[Label, Any]:
     """A model's fits by study. Studies that share a fit get the same object."""
     labels, fits = model.setup.data.sample.labels, {}
     for number, group in enumerate(model.setup.groups):
-        fit = (
-            _parametric(model, number) if isinstance(model, Parametric) else _learned(model, number)
-        )
+        if isinstance(model, CrossFitted):
+            fit = _learned(model, number)
+        elif isinstance(model, Parametric):
+            fit = _parametric(model, number)
         fits.update({labels[study]: fit for study in sorted(group)})
     return fits
 
@@ -82,7 +84,7 @@ def _parametric(model: Parametric, number: int) -> Any:
     kept = [j for j in range(len(setup.design.names)) if j not in fit.basis.aliased]
     names = [setup.design.names[j] for j in kept]
     cov = _covariance(model, number)
-    if setup.family is None:
+    if setup.family.multinomial:
         se = np.sqrt(np.diag(cov)).reshape(fit.coef.shape)
         params, bse = (
             pd.DataFrame(x[:, kept].T, names, list(setup.classes[1:])) for x in (fit.coef, se)
@@ -97,7 +99,7 @@ def _parametric(model: Parametric, number: int) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The summary of the analysis already speaks of separation; this only dresses the fit.
         warnings.simplefilter("ignore")
-        glm = GLM(response, design, setup.family, var_weights=sample.weight[rows])
+        glm = GLM(response, design, setup.family.glm, var_weights=sample.weight[rows])
         results = glm.fit(start_params=fit.coef[0, kept], maxiter=0)
     results._results.cov_params_default = cov[np.ix_(kept, kept)]
     results._results.cov_type = "HC0" if sample.cluster is None else "cluster"

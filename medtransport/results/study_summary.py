@@ -13,10 +13,11 @@ from scipy.linalg import block_diag
 
 from ..design import families
 from ..design.columns import plain
+from ..design.studies import Counts
 from ..errors import SpecificationError, check_count
 from ..io import summary_file as files
 from ..io.published import read_table, read_uncertainty
-from ..nuisance.shared import Counts, SharedStudy
+from ..nuisance.shared import SharedStudy
 from ..report.tables import ShowsSummary, Summary
 
 
@@ -134,7 +135,7 @@ class StudySummary(ShowsSummary):
         arms = f"{contents.treated} against {contents.control}"
         facts = {"Treatment": ", ".join(filter(None, [contents.treatment, arms]))}
         for role, model in contents.models.items():
-            facts[role.title()] = ", ".join(filter(None, [model.response, model.description]))
+            facts[role.title()] = ", ".join(filter(None, [model.response, str(model.kind)]))
         for name, count in vars(contents.counts).items():
             if count:
                 facts[name.replace("_", " ").capitalize()] = f"{count:,}"

@@ -38,7 +38,7 @@ def check_models(sites: Sites, spec: Specification, asked: Mapping[str, Any]) ->
         models = with_model(sites, role)
         remedy = "Give every site the same family and link."
         same(role, lambda model: model.response, models, name, rename)
-        same(f"{role}'s family", lambda model: model.description, models, asked[role], remedy)
+        same(f"{role}'s family", lambda model: str(model.kind), models, asked[role], remedy)
     mediators, outcomes = with_model(sites, "mediator"), with_model(sites, "outcome")
     remedy = f"{recode} Merge levels if a study lacks one."
     same("list of the mediator's levels", lambda m: list(m.classes), mediators, None, remedy)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,11 @@ from ..errors import DataError, SpecificationError, listing, warn
 from ..estimators.methods import gformula
 from ..estimators.options import Options
 from ..estimators.transport import Transport
-from ..report.description import StudyCounts
 from ..results.fit import Results
 from ..results.study_summary import StudySummary
-from . import formulas
+from . import formulas, predictors
 from .agreement import Sites, check_definitions, check_models
-from .given import GivenModels
-from .scaffold import build_scaffold
+from .target import read_data
 
 _ASSUMPTIONS = (
     "The studies supplied fitted models instead of rows. The G-formula needs both models to be "
@@ -88,23 +85,21 @@ def from_summaries(
     columns = [*Table.of(frame).names, *sorted(responses), treatment]
     spec = formulas.parse(outcome, mediator, treatment, columns, caller_namespace())
     asked = {
-        "outcome": family and families.describe(families.outcome_family(family)),
-        "mediator": mediator_family
-        and families.describe(families.mediator_family(mediator_family)),
+        "outcome": family and str(families.outcome_family(family)),
+        "mediator": mediator_family and str(families.mediator_family(mediator_family)),
         "treated": None if treated is None else plain(treated),
         "control": None if control is None else plain(control),
     }
     check_models(sites, spec, asked)
     sampling = Sampling(weights=weights, cluster=cluster, missing=missing)
-    data = build_scaffold(sites, frame, spec, sampling)
-    models = GivenModels(data, sites)
+    data, mediator_values = read_data(sites, frame, spec, sampling)
+    sources, options = [sites[label] for label in data.sample.labels[:-1]], Options("density")
     with np.errstate(all="ignore"):
         # Columns are matched first, so that a term which a site lacks is reported as just that.
-        for role in spec.formulas:
-            models.get(role)
+        models = predictors.shared_models(data, sources, mediator_values)
         unchecked = check_definitions(sites, spec, data.sample.columns)
-        theta = gformula(Transport(models, Options("density"))).theta
-        covariance = models.covariance(differentiate(theta))
+        theta = gformula(Transport(models, options)).theta
+        covariance = predictors.covariance(models, sources, differentiate(theta))
     if not (np.isfinite(theta.value).all() and np.isfinite(covariance.variances()).all()):
         raise DataError(
             "The summaries give predictions for the target that are not finite. Check that the "
@@ -113,21 +108,10 @@ def from_summaries(
     doubts = [*data.doubts, *_repeats(sites)]
     notes = [*_ASSUMPTIONS, *data.notes, *doubts, *unchecked, *models.notes]
     notes += _site_notes(sites, notes)
-    design = {"Target weights": weights, "Target clusters": cluster}
-    settings = {"Data": "study summaries"} | {k: v for k, v in design.items() if v is not None}
-    description = describe_fit(data, models.target, "gformula", Options("density"), settings, notes)
-    counts = [
-        study
-        if study.is_target
-        else StudyCounts(study.label, False, **vars(sites[study.label].counts))
-        for study in description.studies
-    ]
-    description = replace(
-        description,
-        outcome=spec.outcome.name,
-        formulas={role: str(formula) for role, formula in spec.formulas.items()},
-        studies=tuple(counts),
-    )
+    settings = {"Data": "study summaries"}
+    settings |= {f"Target {role}": column for role, column in data.sample.design.items()}
+    counts = [site.counts for site in sources]
+    description = describe_fit(data, models.target, "gformula", options, settings, notes, counts)
     for doubt in doubts:
         warn(doubt)
     return Results(theta.value[..., 0], covariance, description)

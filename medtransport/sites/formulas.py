@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..design.formula import Expression, Formula, Parser
+from ..design.formula import Formula, Parser
 from ..design.specification import Specification
 from ..errors import SpecificationError, suggestion
 
@@ -36,25 +36,13 @@ def parse(
             "mediators need the individual rows."
         )
     if outcome is None:
-        second = Formula(
-            "outcome",
-            (stand_in(),),
-            (first.left, (parser.expression("outcome", f"Q({treatment!r})"),)),
-        )
+        left = Parser([STAND_IN], {}).expression("outcome", STAND_IN)
+        right = parser.expression("outcome", f"Q({treatment!r})")
+        second = Formula("outcome", (left,), (first.left, (right,)))
     elif len((second := parser.parse("outcome", outcome)).left) > 1:
         raise SpecificationError("The outcome formula must have one outcome on its left side.")
     spec = Specification({"outcome": second, "mediator": first}, treatment, STUDY)
     return replace(spec, doubts=(*parser.doubts, *spec.lacking_treatment()))
-
-
-def stand_in() -> Expression:
-    return Parser([STAND_IN], {}).expression("outcome", STAND_IN)
-
-
-def with_stand_in(spec: Specification) -> Specification:
-    """The same right sides, for data that have no outcome."""
-    outcome = replace(spec.formulas["outcome"], left=(stand_in(),))
-    return replace(spec, formulas={**spec.formulas, "outcome": outcome})
 
 
 def left_names(text: object) -> list[str]:

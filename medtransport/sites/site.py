@@ -24,11 +24,11 @@ from ..equations.tracked import Ledger
 from ..errors import listing, warn
 from ..estimators.choice import against_density
 from ..inference.sandwich import sandwich
+from ..nuisance.coefficients import Coefficients
 from ..nuisance.mediator import Normal
-from ..nuisance.models import own_predictions
 from ..nuisance.parametric import Parametric
-from ..nuisance.shared import Counts, SharedModel, SharedStudy, name_family
-from ..nuisance.tasks import define
+from ..nuisance.setups import define
+from ..nuisance.shared import SharedModel, SharedStudy
 from ..results.study_summary import StudySummary
 from . import formulas, terms
 
@@ -90,10 +90,9 @@ def summarize_study(
 
     fits = {role: Parametric(define(role, studies, studies.sample.targets[0])) for role in roles}
     models = {role: _describe(fit) for role, fit in fits.items()}
-    estimated = list(fits.values())
+    estimated: list[Coefficients] = list(fits.values())
     if not models["mediator"].classes:
-        mean = fits["mediator"]
-        variance = Normal(mean, mean.setup, own_predictions(mean)).variance
+        variance = Normal.fit(fits["mediator"]).variance
         models["mediator"] = replace(models["mediator"], variance=float(variance.coef[0, 0, 0]))
         estimated.insert(1, variance)
     doubts += [*studies.doubts, *(x for r in roles for x in _few_people(fits[r], models[r]))]
@@ -105,6 +104,7 @@ def summarize_study(
         if fit.fits[0].penalized
     ]
     arms = [sample.columns[treatment].label(value) for value in sample.arm_values]
+    counts = sample.counts(0)
     contents = SharedStudy(
         mediator=models["mediator"],
         outcome=models.get("outcome"),
@@ -112,13 +112,7 @@ def summarize_study(
         treatment=treatment,
         treated=arms[1],
         control=arms[0],
-        counts=Counts(
-            len(sample),
-            int(sample.has_mediator.sum()),
-            int(sample.has_outcome.sum()) if "outcome" in roles else 0,
-            int(sample.dropped[0]),
-            sample.count_clusters(0),
-        ),
+        counts=counts if "outcome" in roles else replace(counts, outcome_rows=0),
         definitions={e.name: d for e in expressions if (d := terms.define(e, sample.columns))},
         notes=tuple(notes),
     )
@@ -163,7 +157,7 @@ def _describe(fit: Parametric) -> SharedModel:
     is_outcome = setup.name == "outcome"
     return SharedModel(
         data.spec.outcome.name if is_outcome else data.spec.mediators[0],
-        *name_family(setup.family),
+        *setup.family.shared_names,
         columns=tuple(names),
         coef=fit.coef[0],
         classes=_outcome_classes(data) if is_outcome else setup.classes,
@@ -192,7 +186,7 @@ def _aliases(basis: Basis, names: list[str]) -> dict[str, dict[str, float]]:
     return found
 
 
-def _joint_covariance(data: ModelData, fits: list[Parametric]) -> Array:
+def _joint_covariance(data: ModelData, fits: list[Coefficients]) -> Array:
     """The sandwich of an estimate that consists of the coefficients themselves."""
     size = sum(fit.coef[0].size for fit in fits)
     ledger, start = Ledger((1, 1, size, 1)), 0

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from .._types import Array
 from ..design.studies import Layout
+from ..design.typed import as_numbers, check_covariance
 from ..errors import DataError, check_choice, listing
 from ..inference.covariance import Covariance
 from .effects import SCALES
@@ -29,7 +29,7 @@ def read_table(table: pd.DataFrame, cov: Any, scale: str) -> tuple[Estimates, La
             raise DataError(f"table lists study {listing(axis[axis.duplicated()])} twice.")
     studies = Layout(table.index.tolist(), table.columns.tolist())
     cells = pd.MultiIndex.from_product(studies)
-    values = _numbers(table, "table").ravel()
+    values = as_numbers(table, "table").ravel()
     if not np.isfinite(values).all():
         raise DataError(
             f"table has no finite effect in cell {listing(cells[~np.isfinite(values)])}. "
@@ -46,13 +46,7 @@ def read_table(table: pd.DataFrame, cov: Any, scale: str) -> tuple[Estimates, La
 
 
 def _read_covariance(cov: Any, cells: pd.MultiIndex) -> Array:
-    size = len(cells)
-    if np.shape(cov) != (size, size):
-        raise DataError(
-            f"cov must be {size} × {size}, one row and column per cell, but its shape is "
-            f"{np.shape(cov)}."
-        )
-    if isinstance(cov, pd.DataFrame) and cov.index.nlevels == 2:
+    if isinstance(cov, pd.DataFrame) and cov.index.nlevels == 2 and cov.shape == (len(cells),) * 2:
         columns = cov.columns if cov.columns.nlevels == 2 else cov.index
         if absent := [cell for cell in cells if cell not in cov.index or cell not in columns]:
             raise DataError(
@@ -60,28 +54,6 @@ def _read_covariance(cov: Any, cells: pd.MultiIndex) -> Array:
                 "mediator study), or pass an array that runs through the table row by row."
             )
         cov = cov.iloc[cov.index.get_indexer(cells), columns.get_indexer(cells)]
-    matrix = _numbers(cov, "cov")
-    bad = ~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) < 0)
-    if bad.any():
-        raise DataError(
-            f"cov has a negative variance or a value that is not finite for cell "
-            f"{listing(cells[bad])}."
-        )
-    se = np.sqrt(np.diag(matrix))
-    se[se == 0] = se.max() or 1
-    correlation = matrix / np.outer(se, se)
-    if np.abs(correlation - correlation.T).max() > 1e-6:
-        raise DataError("cov is not symmetric.")
-    if linalg.eigvalsh(correlation)[0] < -1e-6:
-        raise DataError(
-            "cov is not positive semidefinite, so some contrast would have a negative variance. "
-            "If it was rounded, pass it with all its digits."
-        )
+    matrix = as_numbers(cov, "cov")
+    check_covariance(matrix, len(cells), "cov")
     return (matrix + matrix.T) / 2
-
-
-def _numbers(values: Any, argument: str) -> Array:
-    try:
-        return pd.DataFrame(values).to_numpy(dtype=float, na_value=np.nan, copy=True)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{argument} must hold only numbers: {error}.") from None

@@ -73,6 +73,41 @@ def test_double_robustness(simulated, broken, failing):
         assert error > 4 if method in failing else error < 3, (method, error)
 
 
+@pytest.mark.parametrize(
+    ("wrong", "failing"),
+    [
+        ({"outcome": "y ~ a + m + x"}, ["gformula", "ipw2"]),
+        ({"mediator": "m ~ a + x"}, ["gformula"]),
+        ({"propensity_given_mediator": "~ x", "membership_given_mediator": "~ x"}, ["ipw"]),
+    ],
+    ids=["Q", "b", "weights"],
+)
+def test_double_robustness_under_regression_integration(wrong, failing):
+    """With x at three levels the right models are saturated, and the truth is a finite sum."""
+    rng, n = np.random.default_rng(0), 60_000
+    in_target = np.arange(n) < n / 3
+    x = np.where(
+        in_target, rng.choice(3, n, p=[0.2, 0.6, 0.2]), rng.choice(3, n, p=[0.4, 0.2, 0.4])
+    )
+    a, middle = rng.integers(2, size=n), x == 1
+    m = 1.0 * (rng.random(n) < 0.3 + a * (0.1 + 0.3 * middle))
+    data = pd.DataFrame({"x": x, "a": a, "m": m, "y": m * (1 + 2 * middle) + rng.normal(size=n)})
+    right = {
+        "outcome": "y ~ a * m * C(x)",
+        "mediator": "m ~ a * C(x)",
+        "propensity": "a ~ C(x)",
+        "membership": "study ~ C(x)",
+        "propensity_given_mediator": "~ m * C(x)",
+    }
+    model = build(
+        {"s": data[~in_target]}, target=data[in_target], integration="regression", **right | wrong
+    )
+    truth = 0.4 * 0.1 * 1 + 0.6 * 0.4 * 3
+    for method, fit in model.compare().items():
+        error = abs(fit.params["nie"] - truth) / fit.bse["nie"]
+        assert error > 4 if method in failing else error < 3, (method, error)
+
+
 @pytest.mark.parametrize("name", ["binary", "continuous"])
 @pytest.mark.parametrize("integration", ["density", "regression"])
 def test_a_fully_interacted_pooled_formula_is_the_per_study_fit(name, integration):
@@ -164,6 +199,32 @@ def test_trimming_caps_the_weights_and_says_so():
         model.fit("ipw2", trim=cap)
     )
     assert_same(model.fit(trim=1e9), model.fit())
+
+
+def test_trimmed_estimates_are_the_capped_weighted_means():
+    source = frame().query("study == 's2'").fillna({"m": 0, "y": 0})
+    target = frame().query("study == 'target'")
+    saturated = {"outcome": "y ~ a * m * female", "mediator": "m ~ a * female"}
+    model = build(
+        source, target=target, propensity="a ~ 1", membership="study ~ female", **saturated
+    )
+    odds = target.female.value_counts() / source.female.value_counts()
+    w = source.female.map(odds) / source.a.map(source.a.value_counts(normalize=True))
+    cells = [source.a, source.female, source.m]
+    density = source.groupby(cells).size() / source.groupby(cells[:2]).size()
+    treated, control = source.query("a == 1"), source.query("a == 0")
+    ratio = (density[0] / density[1])[list(zip(treated.female, treated.m, strict=True))]
+    q = source.groupby(cells).y.mean()[1][list(zip(control.female, control.m, strict=True))]
+    for method, values, weight in (
+        ("ipw", treated.y, w[treated.index] * ratio.to_numpy()),
+        ("ipw2", q, w[control.index]),
+    ):
+        cap = (weight.min() + weight.max()) / 2
+        capped = np.average(values, weights=np.minimum(weight, cap))
+        assert capped != pytest.approx(np.average(values, weights=weight), rel=1e-4)
+        assert model.fit(method, trim=cap).theta["s2", "s2", 1, 0] == pytest.approx(
+            capped, rel=1e-8
+        )
 
 
 def test_tmle_keeps_a_rare_risk_in_range():

@@ -25,6 +25,15 @@ def test_agrees_with_the_sandwich(design):
         assert "200 times; 0 resamples failed" in notes(result)
 
 
+def test_copies_of_a_row_in_one_cluster_add_no_information():
+    """Resampling the rows and not the clusters would halve these standard errors."""
+    data, n_boot = frame("continuous").query("study != 's3' and study != 's4'"), 200
+    copies = data.assign(person=np.arange(len(data))).loc[data.index.repeat(4)]
+    drawn = build(copies, cluster="person").fit("gformula", n_boot=n_boot, rng=0, **QUIET)
+    exact = build(data).fit("gformula", cov_type="sandwich")
+    np.testing.assert_allclose(drawn.bse[:3], exact.bse[:3], rtol=3.5 / np.sqrt(2 * n_boot))
+
+
 def test_any_number_of_workers_gives_the_same_numbers():
     model = build()
     alone = model.fit(n_boot=12, rng=3, **QUIET)

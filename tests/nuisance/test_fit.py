@@ -11,6 +11,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import medtransport as mt
+from medtransport.design.families import Binomial, mediator_family
 from medtransport.equations.glm import GLM
 from medtransport.nuisance.fit import fit_model
 from medtransport.nuisance.multinomial import Multinomial, softmax
@@ -63,7 +64,7 @@ def test_firth_adds_half_a_count_to_a_saturated_table(n_classes):
     counts = np.array([[12, 0, 5], [7, 9, 3]])[:, :n_classes]
     group = np.repeat([0.0, 1.0], counts.sum(axis=1))
     response = np.concatenate([np.repeat(np.arange(n_classes), row) for row in counts])
-    family = families.Binomial() if n_classes == 2 else None
+    family = mediator_family("binomial" if n_classes == 2 else "multinomial")
     design = np.array([np.ones(len(group)), group])
     fit = fit_model(design, response * 1.0, np.ones(len(group)), family, n_classes, "a test")
     expected = (counts + 0.5) / (counts + 0.5).sum(axis=1, keepdims=True)
@@ -88,7 +89,9 @@ def test_firth_maximizes_the_penalized_likelihood_under_complete_separation(fami
             information = design * slope**2 / (mean * (1 - mean)) @ design.T
         return -np.log(chance).sum() - np.linalg.slogdet(information)[1] / 2
 
-    fit = fit_model(design, response * 1.0, weight, family, 3, "a test")
+    fit = fit_model(
+        design, response * 1.0, weight, mediator_family(family or "multinomial"), 3, "a test"
+    )
     peer = minimize(objective, np.zeros(fit.coef.size), method="BFGS", jac="3-point", tol=1e-9)
     np.testing.assert_allclose(fit.coef.ravel(), peer.x, rtol=1e-4)
 
@@ -158,7 +161,7 @@ def test_firth_converges_along_a_flat_ridge():
     seed = np.random.SeedSequence(1, spawn_key=(522,))  # a draw with no events in most strata
     rows = mt.datasets.simulate(900, rng=seed).query("S == 3").dropna()
     design = patsy.dmatrix("band + C2 * M + C2 * A", rows).T.view(np.ndarray)
-    model = GLM(families.Binomial(), design, rows.Y.to_numpy(), np.ones(len(rows)))
+    model = GLM(Binomial(), design, rows.Y.to_numpy(), np.ones(len(rows)))
     fit = fit_model(design, model.response, model.weight, model.family, 2, "a test")
     assert abs(model.penalized_point(fit.coef[0]).gradient).max() < 1e-5
 
@@ -169,7 +172,7 @@ def test_firth_copes_with_rare_levels(seed):
     level = np.repeat(np.arange(4), [1500, 120, 13, 3])
     response = (rng.random(len(level)) < np.array([0.999, 0.9, 0.3, 0])[level]) * 1.0
     design = np.vstack([level == np.arange(4)[:, None]]) * 1.0
-    fit = fit_model(design, response, np.ones(len(level)), families.Binomial(), 2, "a test")
+    fit = fit_model(design, response, np.ones(len(level)), Binomial(), 2, "a test")
     events = design @ response + 0.5
     np.testing.assert_allclose(
         fit.coef[0], np.log(events / (design.sum(1) + 1 - events)), atol=1e-5
@@ -180,7 +183,10 @@ def test_firth_copes_with_rare_levels(seed):
 def test_a_penalized_fit_has_the_variance_of_its_half_counts(n_classes):
     counts = np.array([400, 0, 300])[:n_classes]
     response = np.repeat(np.arange(n_classes), counts) * 1.0
-    family, ones = families.Binomial() if n_classes == 2 else None, np.ones((1, len(response)))
+    family, ones = (
+        mediator_family("binomial" if n_classes == 2 else "multinomial"),
+        np.ones((1, len(response))),
+    )
     fit = fit_model(ones, response, ones[0], family, n_classes, "a test")
     scores = fit.scores(slice(None), ones)
     variance = fit.sensitivity @ (scores @ scores.T + fit.pseudo_meat) @ fit.sensitivity.T

@@ -82,7 +82,7 @@ def test_standard_errors_alone_need_a_request():
         ({"mediator_cov": [[1, 2], [2, 1]]}, "mediator_cov is not positive semi-definite"),
         ({"mediator_cov": np.eye(3)}, "mediator_cov has shape"),
         ({"mediator_cov": pd.DataFrame(np.eye(2))}, "Label them alike"),
-        ({"mediator": {"Intercept": "1,0", "a": 1}}, "numbers only"),
+        ({"mediator": {"Intercept": "1,0", "a": 1}}, "only numbers"),
         ({"mediator": {"Intercept": np.nan, "a": 1}}, "missing or infinite"),
         ({"mediator": [1.0, 0.5]}, "as a dict or a Series"),
         ({"mediator_variance": None}, "needs a positive residual variance"),

@@ -78,7 +78,11 @@ def test_another_reference_level_or_contrast(term, rows):
         ({"family": "poisson"}, mt.DataError, "but 'poisson .log.' at the centre"),
         ({"treated": 0}, mt.DataError, "but 0 at the centre"),
         ({"target": TARGET.drop(columns="age")}, mt.SpecificationError, "'age', which is not a"),
-        ({"target": TARGET.assign(age=np.nan)}, mt.DataError, "target has no row with usable"),
+        (
+            {"target": TARGET.assign(age=np.nan)},
+            mt.DataError,
+            "'age' was never measured.*the target",
+        ),
         ({"target": TARGET.iloc[:0]}, mt.DataError, "target has no rows"),
         ({"target": "s1"}, mt.DataError, "target must be a pandas or polars"),
         ({"weights": "wt"}, mt.SpecificationError, "weights='wt' is not a column"),

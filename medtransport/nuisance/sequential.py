@@ -1,4 +1,4 @@
-"""Three routes from Q to b, its average over the mediator of study p and arm a*."""
+"""The regression for b, which averages Q over the mediator of study p and arm a*."""
 
 from __future__ import annotations
 
@@ -7,38 +7,28 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..design.families import Family
 from ..equations.blocks import Block, RowFunction, RowSets, Side, gather
 from ..equations.steps import Regression
 from ..equations.tracked import Tracked
-from ..nuisance.crossfit import within_range
-from ..nuisance.folds import Learning, folds_of, training_rows
-from ..nuisance.learner import Trained, resolve_learner
-from ..nuisance.models import Nuisance
-from .scale import check_range
+from .crossfit import within_range
+from .folds import Learning, folds_of, training_rows
+from .learner import Trained, resolve_learner
+from .models import Nuisance
+from .support import check_range
 
 
-class OverDensity:
-    """Sum Q over the fitted distribution of the mediator."""
-
-    def __init__(self, nuisance: Nuisance) -> None:
-        self.nuisance = nuisance
-
-    def __call__(self, q: RowFunction) -> RowFunction:
-        def b(block: Block) -> Tracked:
-            at_nodes, probabilities = block.evaluate(self._nodes)
-            return (at_nodes.evaluate(q) * probabilities).summed()
-
-        return b
-
-    def _nodes(self, block: Block) -> tuple[Block, Tracked]:
-        values, probabilities = self.nuisance.mediator.nodes(block)
-        return block.but(mediator=values, mass=probabilities.value), probabilities
+def regression_for_b(nuisance: Nuisance, sets: RowSets, family: Family) -> ByRegression:
+    """A GLM, or the learner that was given for the mediator."""
+    if nuisance.learning is not None and nuisance.learning.covers("mediator"):
+        return ByLearner(nuisance, sets, family, nuisance.learning)
+    return ByRegression(nuisance, sets, family)
 
 
 class ByRegression:
     """Regress Q on the right side of the mediator formula, within each study and arm."""
 
-    def __init__(self, nuisance: Nuisance, sets: RowSets, family: Any) -> None:
+    def __init__(self, nuisance: Nuisance, sets: RowSets, family: Family) -> None:
         self.nuisance, self.sets, self.family = nuisance, sets, family
         self.design = nuisance.data.designs["mediator"]
 
@@ -65,7 +55,9 @@ class ByLearner(ByRegression):
     fold either. A cross-fitted Q would not do: it knows the fold through the other rows.
     """
 
-    def __init__(self, nuisance: Nuisance, sets: RowSets, family: Any, learning: Learning) -> None:
+    def __init__(
+        self, nuisance: Nuisance, sets: RowSets, family: Family, learning: Learning
+    ) -> None:
         super().__init__(nuisance, sets, family)
         self.learning = learning
         self.learner = resolve_learner(

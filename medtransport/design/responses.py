@@ -1,0 +1,87 @@
+"""The outcome and the mediator as numbers, each with a family that suits its values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..errors import DataError, listing
+from .columns import Column
+from .families import Family, mediator_family, outcome_family
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Response:
+    """The left side of a model."""
+
+    name: str
+    #: The numbers to model; for classes, positions in `support`.
+    values: Array
+    family: Family
+    #: For a discrete mediator, the values of its column and what the user calls them.
+    support: Array | None = None
+    classes: tuple[Any, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def read_outcome(column: Column, family: Any, sample: Sample) -> Response:
+    """Code the outcome and check it against its family's range."""
+    column.refuse_numbers_as_text()
+    column = column.as_numbers()
+    distinct = column.distinct()
+    if len(distinct) < 2:
+        raise DataError(f"The outcome {column.name!r} has one value only. Check its coding.")
+    if column.levels is not None and len(distinct) > 2:
+        raise DataError(
+            f"The outcome {column.name!r} has the labels {listing(column.levels)}. Recode it as "
+            "numbers or as two levels."
+        )
+    family = outcome_family(family or ("binomial" if len(distinct) == 2 else "gaussian"))
+    values, notes = column.values, list[str]()
+
+    if len(distinct) == 2 and (family.most_classes or column.levels is not None):
+        values = np.where(column.present, values == distinct[1], np.nan)
+        notes += _coding_note("outcome", column, distinct)
+    if (outside := family.excludes(values)).any():
+        raise DataError(
+            f"The family {family} needs an outcome {family.rule}, but {column.name!r} has "
+            f"values such as {values[outside][0]:g} in {sample.name(sample.study[outside])}. "
+            "Correct them, or choose another family."
+        )
+    return Response(column.name, values, family, notes=tuple(notes))
+
+
+def read_mediator(column: Column, family: Any) -> Response:
+    """Code a single mediator for a model of its distribution."""
+    distinct = column.distinct()
+    if family is None:
+        labelled = "gaussian" if column.levels is None else "multinomial"
+        family = "binomial" if len(distinct) == 2 else labelled
+    family = mediator_family(family)
+    if not family.most_classes:
+        if column.levels is not None:
+            raise DataError(
+                f"A Gaussian mediator must be numeric, but {column.name!r} has the levels "
+                f"{listing(column.levels)}. Convert it, or use mediator_family='multinomial'."
+            )
+        return Response(column.name, column.values, family)
+    if len(distinct) > family.most_classes:
+        raise DataError(
+            f"The mediator {column.name!r} has {len(distinct):,} distinct values, too many for "
+            f"the family {family}. Choose another mediator_family, or merge levels."
+        )
+    codes = np.where(column.present, np.searchsorted(distinct, column.values), np.nan)
+    classes = tuple(map(column.label, distinct))
+    notes = _coding_note("mediator", column, distinct) if len(distinct) == 2 else []
+    return Response(column.name, codes, family, distinct, classes, tuple(notes))
+
+
+def _coding_note(role: str, column: Column, distinct: Array) -> list[str]:
+    zero, one = map(column.label, distinct)
+    if (zero, one) == (0, 1):
+        return []
+    return [f"For the {role} {column.name!r}, {one!r} counts as 1 and {zero!r} as 0."]
