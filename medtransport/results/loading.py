@@ -4,10 +4,9 @@ import os
 from pathlib import Path
 
 from ..errors import DataError
-from ..io import archive
-from ..io import summary_file as files
-from ..sites import StudySummary
+from ..io import archive, summary_file
 from .fit import Results
+from .study_summary import StudySummary
 
 
 def load(path: str | os.PathLike[str]) -> Results | StudySummary:
@@ -34,6 +33,6 @@ def load(path: str | os.PathLike[str]) -> Results | StudySummary:
     if start.startswith(archive.SIGNATURE):
         theta, covariance, description, between = archive.read(path)
         return Results(theta, covariance, description, between=between)
-    if files.is_json(start):
-        return StudySummary(files.read(path))
+    if summary_file.is_json(start):
+        return StudySummary(summary_file.read(path))
     raise DataError(f"{path} is damaged, or is not a file that medtransport saved.")

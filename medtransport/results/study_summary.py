@@ -15,7 +15,7 @@ from ..design import families
 from ..design.columns import plain
 from ..design.studies import Counts
 from ..errors import SpecificationError, check_count
-from ..io import summary_file as files
+from ..io import summary_file
 from ..io.published import read_table, read_uncertainty
 from ..nuisance.shared import SharedStudy
 from ..report.tables import ShowsSummary, Summary
@@ -159,4 +159,4 @@ class StudySummary(ShowsSummary):
         ----------
         path : str or path-like
         """
-        files.write(path, self._contents)
+        summary_file.write(path, self._contents)
