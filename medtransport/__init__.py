@@ -3,11 +3,12 @@
 import sys
 
 from . import datasets
-from .conventional import ConventionalResults
+from .conventional.results import ConventionalResults
 from .diagnostics import Diagnostics
 from .errors import DataError, PositivityWarning, SpecificationError
 from .model import MetaMediation
-from .montecarlo import MonteCarloResults, monte_carlo
+from .montecarlo.results import MonteCarloResults
+from .montecarlo.runner import monte_carlo
 from .results import hypotheses, pooled
 from .results.comparison import Comparison
 from .results.fit import Results
@@ -16,8 +17,10 @@ from .results.hypotheses import WaldTest
 from .results.imputation import pool_imputations
 from .results.loading import load
 from .results.pooled import PooledEffect, RandomEffects
+from .results.study_summary import StudySummary
 from .results.targets import TargetResults
-from .sites import StudySummary, from_summaries, summarize_study
+from .sites.centre import from_summaries
+from .sites.site import summarize_study
 
 # Where the first release documented RandomEffects, PooledEffect and WaldTest.
 sys.modules[f"{__name__}.pooled"], sys.modules[f"{__name__}.hypotheses"] = pooled, hypotheses

@@ -8,7 +8,8 @@ from typing import Any
 
 from ._types import Label, Seed
 from .analysis.run import Analysis, analyse
-from .conventional import ConventionalResults, analyse_conventionally
+from .conventional.approaches import analyse_conventionally
+from .conventional.results import ConventionalResults
 from .design.formula import caller_namespace
 from .design.intake import Sampling, read_sample
 from .design.model_data import ModelData, build_data

@@ -34,6 +34,15 @@ def test_copies_of_a_row_in_one_cluster_add_no_information():
     np.testing.assert_allclose(drawn.bse[:3], exact.bse[:3], rtol=3.5 / np.sqrt(2 * n_boot))
 
 
+def test_resamples_keep_their_sampling_weights():
+    """Rows with almost no weight add no information; unweighted they would halve the errors."""
+    data, n_boot = frame("continuous").query("study != 's3' and study != 's4'"), 200
+    padded = data.loc[data.index.repeat(4)].assign(w=np.tile([1, 1e-9, 1e-9, 1e-9], len(data)))
+    drawn = build(padded, weights="w").fit("gformula", n_boot=n_boot, rng=0, **QUIET)
+    exact = build(data).fit("gformula", cov_type="sandwich")
+    np.testing.assert_allclose(drawn.bse[:3], exact.bse[:3], rtol=3.5 / np.sqrt(2 * n_boot))
+
+
 def test_any_number_of_workers_gives_the_same_numbers():
     model = build()
     alone = model.fit(n_boot=12, rng=3, **QUIET)

@@ -11,6 +11,7 @@ from .._types import Array
 from ..equations.blocks import Block, Side, gather
 from ..estimators.transport import Transport
 from ..nuisance.mediator import own_predictions
+from .weights import Spread
 
 
 def balance(t: Transport) -> pd.DataFrame:
@@ -93,3 +94,26 @@ def _covariates(t: Transport) -> Iterator[tuple[str, Array]]:
             continue
         for position in range(len(column.levels) == 2, len(column.levels)):
             yield f"{name}[{column.levels[position]}]", (column.values == position) * 1.0
+
+
+def weights(t: Transport, found: list[Spread]) -> pd.DataFrame:
+    labels, names = t.data.sample.labels, {"Ω": "outcome", "W": "mediator"}
+    columns = ["rows", "effective_size", "largest_share", "total", "capped"]
+    keys = [(labels[s.study], s.arm, names[s.symbol]) for s in found]
+    index = pd.MultiIndex.from_tuples(keys, names=["study", "a", "weight"])
+    rows = [[getattr(spread, column) for column in columns] for spread in found]
+    return pd.DataFrame(rows, index, columns).sort_index()
+
+
+def missingness(t: Transport) -> pd.DataFrame:
+    sample = t.data.sample
+    counts = {
+        "rows": sample.count(sample.is_source),
+        "dropped": sample.dropped,
+        "mediator_missing": sample.count(sample.is_source & ~sample.has_mediator),
+        "outcome_missing": sample.count(sample.has_mediator & ~sample.has_outcome),
+        "outcome_unused": sample.unused_outcomes,
+    }
+    sources = slice(sample.n_sources)
+    index = pd.Index(sample.labels[sources], name="study")
+    return pd.DataFrame({name: values[sources] for name, values in counts.items()}, index)
