@@ -258,7 +258,7 @@ class MetaMediation:
         data = split_target(self._data, self._input.table, by, caller_namespace())
         whole = self._data.sample.targets[0].label
         titles = {part.label: f"{whole}, {by} = {part.label}" for part in data.sample.targets}
-        return TargetResults._of(analyse(data, self._options.given(options), method), titles)
+        return _fit_jointly(data, self._options.given(options), method, titles)
 
     def fit_targets(
         self, targets: Mapping[Label, Any] | Iterable[Label], method: str = "tmle", **options: Any
@@ -289,7 +289,7 @@ class MetaMediation:
         data = replace(self._input, table=table).read([*labels, self._target])
         data = replace(data, sample=replace(data.sample, targets=data.sample.targets[:-1]))
         titles = {name: str(name) for name in named}
-        return TargetResults._of(analyse(data, self._options.given(options), method), titles)
+        return _fit_jointly(data, self._options.given(options), method, titles)
 
     def conventional(self, method: str = "tmle", **options: Any) -> ConventionalResults:
         """Set three conventional meta-analyses of the indirect effect beside the transported one.
@@ -322,3 +322,13 @@ def _label(target: Any) -> Any:
             "A target given as a frame needs a name: pass targets={'name': frame, ...}."
         )
     return target
+
+
+def _fit_jointly(
+    data: ModelData, options: Options, method: str, titles: Mapping[Label, str]
+) -> TargetResults:
+    """`titles` has the label of each target, in order, and what its summary calls it."""
+    fit = analyse(data, options, method)
+    for target, title in zip(fit.targets, titles.values(), strict=True):
+        target.description = replace(target.description, target=title)
+    return TargetResults(dict(zip(titles, fit.targets, strict=True)), fit.covariance)

@@ -3,14 +3,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from medtransport.analysis.run import TargetFit
 from medtransport.inference.covariance import Covariance
 from medtransport.results.targets import TargetResults
 from tests.grids import make_record, make_theta, numerical_jacobian
 
 
 def make_targets(thetas, cov):
-    records = {label: make_record(2, 3, target=str(label)) for label in thetas}
-    return TargetResults(thetas, Covariance.of(cov), records)
+    fits = {k: TargetFit(theta, make_record(2, 3, target=str(k))) for k, theta in thetas.items()}
+    return TargetResults(fits, Covariance.of(cov))
 
 
 RNG = np.random.default_rng(0)

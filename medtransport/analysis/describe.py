@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from ..design.model_data import ModelData
 from ..design.sample import Target
 from ..design.studies import Counts
+from ..errors import listing
 from ..estimators.options import Options
+from ..nuisance.models import Nuisance
 from ..report.description import FitDescription, StudyCounts
 
 
@@ -52,8 +53,27 @@ def describe_fit(
     )
 
 
-def describe_learners(learners: dict[str, Any]) -> str:
+def describe_options(
+    method: str, options: Options, models: Nuisance
+) -> tuple[dict[str, str], list[str]]:
+    """Header lines for the options that are not the usual ones, and a note on any left unused."""
+    settings = {role.title(): column for role, column in models.data.sample.design.items()}
+    if method.startswith("ipw") and not options.normalize:
+        settings["Normalized"] = "no"
+    if method == "tmle" and options.fluctuation == "linear":
+        settings["Fluctuation"] = "linear"
+    if options.integration == "regression" and options.sequential_link == "identity":
+        settings["Link for b"] = "identity"
+    if models.learning is None:
+        return settings, []
+    used = {*models.used, "mediator"}
+    learners = {name: x for name, x in models.learning.learners.items() if name in used}
     kinds = {name: x if isinstance(x, str) else type(x).__name__ for name, x in learners.items()}
-    if set(kinds.values()) == {"auto"} and len(kinds) > 4:
-        return "auto"
-    return ", ".join(f"{name}: {kind}" for name, kind in kinds.items())
+    everywhere = set(kinds.values()) == {"auto"} and len(kinds) > 4
+    settings["Learners"] = "auto" if everywhere else ", ".join(map(": ".join, kinds.items()))
+    settings["Folds"] = str(options.folds)
+    idle = sorted(set(options.learners) - used) if isinstance(options.learners, dict) else []
+    note = (
+        f"The learners for {listing(idle)} were not needed under {options.integration} integration."
+    )
+    return settings, [note] if idle else []

@@ -1,4 +1,4 @@
-"""One run of the pipeline: from checked studies to θ, its covariance and its record."""
+"""One run of the pipeline: from checked studies to θ, its covariance and its description."""
 
 from __future__ import annotations
 
@@ -25,22 +25,30 @@ from ..inference.covariance import DENSE_SIZE, Covariance
 from ..inference.sandwich import sandwich
 from ..nuisance.folds import Learning, assign_folds
 from ..nuisance.learner import PLAIN
-from ..nuisance.models import Nuisance
 from ..report.description import FitDescription
-from .describe import describe_fit, describe_learners
+from .describe import describe_fit, describe_options
+from .fitted_models import FittedModels
 
 _AT_LIMIT = 1e-8
 
 
-@dataclass(frozen=True)
-class MethodFit:
-    """One method's results, with an entry for each target, and their joint covariance."""
+@dataclass
+class TargetFit:
+    """One method's estimate for one target."""
 
-    thetas: list[Array]
-    descriptions: list[FitDescription]
-    models: list[Nuisance]
-    options: Options
+    theta: Array
+    description: FitDescription
+    models: FittedModels | None = None
+
+
+@dataclass
+class MethodFit:
+    """One method's estimates for all targets, and their joint covariance."""
+
+    targets: list[TargetFit]
     covariance: Covariance
+    #: The options, with the integration settled.
+    options: Options
 
 
 def analyse(data: ModelData, options: Options, method: str) -> MethodFit:
@@ -80,12 +88,10 @@ class Analysis:
             for doubt in doubts:
                 warn(doubt)
             for method, fit in fits.items():
-                descriptions = [
-                    replace(r, notes=(*r.notes, *notes, *doubts)) for r in fit.descriptions
-                ]
-                fits[method] = replace(
-                    fit, descriptions=descriptions, covariance=covariances[method]
-                )
+                fit.covariance = covariances[method]
+                for target in fit.targets:
+                    said = (*target.description.notes, *notes, *doubts)
+                    target.description = replace(target.description, notes=said)
         symbols = "".join(METHODS[method].weights for method in methods)
         messages = (positivity_message(t, self._weights(t, symbols)) for t in self.transports)
         if message := next(filter(None, messages), None):
@@ -95,24 +101,24 @@ class Analysis:
         return fits
 
     def _run(self, method: str) -> MethodFit:
-        thetas, ledgers, descriptions = [], [], []
+        targets, ledgers = [], []
         for t in self.transports:
             t.at_limit = False
             estimate = METHODS[method].estimate(t)
-            thetas.append(self._checked(estimate, t))
+            theta = self._checked(estimate, t)
             if self.options.covariance == "sandwich":
                 ledgers.append(differentiate(estimate.theta))
             elif self.options.covariance == "eif" and estimate.final:
                 ledgers.append(differentiate(augmented(t, *estimate.final), nuisance_fixed=True))
-            descriptions.append(self._description(method, t))
+            models = FittedModels(t.nuisance, self.options)
+            targets.append(TargetFit(theta, self._description(method, t), models))
         covariance = sandwich(self.data.sample, ledgers) if ledgers else Covariance(0)
         if not np.isfinite(covariance.variances()).all():
             raise DataError(
                 "The covariance is not finite, because some weights or predictions are extreme. "
                 "Simplify the formulas, or cap the weights with trim=."
             )
-        models = [t.nuisance for t in self.transports]
-        return MethodFit(thetas, descriptions, models, self.options, covariance)
+        return MethodFit(targets, covariance, self.options)
 
     def _checked(self, estimate: Estimate, t: Transport) -> Array:
         theta = estimate.theta.value[..., 0]
@@ -163,32 +169,13 @@ class Analysis:
         return found
 
     def _description(self, method: str, t: Transport) -> FitDescription:
-        data, options = self.data, self.options
         found = self._weights(t, METHODS[method].weights)
         notes = [*self.notes, *t.nuisance.notes, positivity_message(t, found)]
-        settings = {role.title(): column for role, column in data.sample.design.items()}
-        if options.trim is not None:
+        if self.options.trim is not None:
             notes.append(trimming_note(t, found))
-        if method.startswith("ipw") and not options.normalize:
-            settings["Normalized"] = "no"
-        if method == "tmle" and options.fluctuation == "linear":
-            settings["Fluctuation"] = "linear"
-        if options.integration == "regression" and options.sequential_link == "identity":
-            settings["Link for b"] = "identity"
-        if self.learning is not None:
-            used = {*t.nuisance.used, "mediator"}
-            settings["Learners"] = describe_learners(
-                {n: x for n, x in self.learning.learners.items() if n in used}
-            )
-            settings["Folds"] = str(options.folds)
-            if isinstance(options.learners, dict) and (
-                idle := sorted(set(options.learners) - used)
-            ):
-                notes.append(
-                    f"The learners for {listing(idle)} were not needed under "
-                    f"{self.options.integration} integration."
-                )
-        return describe_fit(data, t.nuisance.target, method, options, settings, filter(None, notes))
+        settings, unused = describe_options(method, self.options, t.nuisance)
+        said = filter(None, [*notes, *unused])
+        return describe_fit(self.data, t.nuisance.target, method, self.options, settings, said)
 
 
 def _check_methods(methods: Sequence[str], options: Options) -> None:

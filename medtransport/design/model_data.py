@@ -61,7 +61,8 @@ def assemble(
     """Lay out each formula's design, and gather the remarks on terms and columns."""
     designs = {name: Design(formula, factors) for name, formula in spec.formulas.items()}
     _check_size(designs, spec, sample)
-    notes = [*sample.notes, *outcome.notes, *(mediator.notes if mediator else ())]
+    notes = [*sample.notes, *outcome.coding_note("outcome")]
+    notes += mediator.coding_note("mediator") if mediator else []
     if constants := sorted({name for e in spec.expressions for name in e.scope.constants}):
         notes.append(f"The formulas take {listing(constants)} from the calling code, not the data.")
     notes += spec.lacking_direct_effect()

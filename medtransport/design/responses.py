@@ -22,10 +22,16 @@ class Response:
     #: The numbers to model; for classes, positions in `support`.
     values: Array
     family: Family
-    #: For a discrete mediator, the values of its column and what the user calls them.
+    #: For a discrete mediator, the values of its column.
     support: Array | None = None
+    #: What the user calls the values that are coded 0, 1, ...
     classes: tuple[Any, ...] = ()
-    notes: tuple[str, ...] = ()
+
+    def coding_note(self, role: str) -> list[str]:
+        if len(self.classes) != 2 or self.classes == (0, 1):
+            return []
+        zero, one = self.classes
+        return [f"For the {role} {self.name!r}, {one!r} counts as 1 and {zero!r} as 0."]
 
 
 def read_outcome(column: Column, family: Any, sample: Sample) -> Response:
@@ -41,18 +47,18 @@ def read_outcome(column: Column, family: Any, sample: Sample) -> Response:
             "numbers or as two levels."
         )
     family = outcome_family(family or ("binomial" if len(distinct) == 2 else "gaussian"))
-    values, notes = column.values, list[str]()
+    values, classes = column.values, tuple[Any, ...]()
 
     if len(distinct) == 2 and (family.most_classes or column.levels is not None):
         values = np.where(column.present, values == distinct[1], np.nan)
-        notes += _coding_note("outcome", column, distinct)
+        classes = tuple(map(column.label, distinct))
     if (outside := family.excludes(values)).any():
         raise DataError(
             f"The family {family} needs an outcome {family.rule}, but {column.name!r} has "
             f"values such as {values[outside][0]:g} in {sample.name(sample.study[outside])}. "
             "Correct them, or choose another family."
         )
-    return Response(column.name, values, family, notes=tuple(notes))
+    return Response(column.name, values, family, classes=classes)
 
 
 def read_mediator(column: Column, family: Any) -> Response:
@@ -76,12 +82,4 @@ def read_mediator(column: Column, family: Any) -> Response:
         )
     codes = np.where(column.present, np.searchsorted(distinct, column.values), np.nan)
     classes = tuple(map(column.label, distinct))
-    notes = _coding_note("mediator", column, distinct) if len(distinct) == 2 else []
-    return Response(column.name, codes, family, distinct, classes, tuple(notes))
-
-
-def _coding_note(role: str, column: Column, distinct: Array) -> list[str]:
-    zero, one = map(column.label, distinct)
-    if (zero, one) == (0, 1):
-        return []
-    return [f"For the {role} {column.name!r}, {one!r} counts as 1 and {zero!r} as 0."]
+    return Response(column.name, codes, family, distinct, classes)

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from .._types import Array, Label
+from ..analysis.fitted_models import FittedModels
 from ..analysis.run import MethodFit
 from ..diagnostics import Diagnostics
 from ..errors import DataError, SpecificationError
@@ -28,7 +29,6 @@ from ..synthesis.estimates import Estimates
 from ..synthesis.weights import StudyWeights, WeightsLike, resolve_weights
 from . import hypotheses
 from .grid import EffectGrid
-from .models import FittedModels
 
 
 class Results(LabelledEstimates, ShowsSummary):
@@ -64,8 +64,8 @@ class Results(LabelledEstimates, ShowsSummary):
     @classmethod
     def _of(cls, fit: MethodFit) -> Results:
         """The results for a fit's only target."""
-        models = FittedModels(fit.models[0], fit.options)
-        return cls(fit.thetas[0], fit.covariance, fit.descriptions[0], models)
+        (only,) = fit.targets
+        return cls(only.theta, fit.covariance, only.description, only.models)
 
     @property
     def _sizes(self) -> dict[Label, int]:

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._types import Array, Label
-from ..analysis.run import MethodFit
-from ..errors import DataError, check_choice
+from .._types import Label
+from ..analysis.run import TargetFit
+from ..errors import check_choice
 from ..inference.covariance import Covariance
 from ..report import sections
-from ..report.description import FitDescription
 from ..report.frames import LabelledEstimates
 from ..report.tables import Summary, TextTable
 from ..report.text import number, pvalue
@@ -25,7 +23,6 @@ from ..synthesis.weights import WeightsLike
 from .collection import FitCollection
 from .fit import Results
 from .hypotheses import WaldTest
-from .models import FittedModels
 
 
 class TargetResults(FitCollection[Label], LabelledEstimates):
@@ -38,31 +35,13 @@ class TargetResults(FitCollection[Label], LabelledEstimates):
     _title, _unknown = "Meta-mediation analysis by target", "is not a target"
     _level, _heading = "target", "Target"
 
-    def __init__(
-        self,
-        thetas: Mapping[Label, Array],
-        covariance: Covariance,
-        descriptions: Mapping[Label, FitDescription],
-        fitted: Mapping[Label, FittedModels] | None = None,
-    ) -> None:
-        self._covariance = covariance
-        self._fits = {}
-        identity, start = sparse.identity(covariance.size, format="csr"), 0
-        for label, theta in thetas.items():
-            own = covariance.transform(identity[start : start + theta.size])
-            self._fits[label] = Results(theta, own, descriptions[label], (fitted or {}).get(label))
-            start += theta.size
-        if not thetas or start != covariance.size:
-            raise DataError(f"The targets have {start} values of θ, not {covariance.size}.")
-
-    @classmethod
-    def _of(cls, fit: MethodFit, titles: Mapping[Label, str]) -> TargetResults:
-        """The results for a fit's targets, in order, with their labels and titles."""
-        thetas, descriptions, fitted = {}, {}, {}
-        for i, (label, title) in enumerate(titles.items()):
-            thetas[label], fitted[label] = fit.thetas[i], FittedModels(fit.models[i], fit.options)
-            descriptions[label] = replace(fit.descriptions[i], target=title)
-        return cls(thetas, fit.covariance, descriptions, fitted)
+    def __init__(self, targets: Mapping[Label, TargetFit], covariance: Covariance) -> None:
+        self._covariance, self._fits = covariance, {}
+        identity = sparse.identity(covariance.size, format="csr")
+        positions = np.split(np.arange(covariance.size), len(targets))
+        for (label, fit), own in zip(targets.items(), positions, strict=True):
+            part = covariance.transform(identity[own])
+            self._fits[label] = Results(fit.theta, part, fit.description, fit.models)
 
     def _pooled(self, scale: str, a: int, weights: WeightsLike) -> PooledEffects:
         fits = self._fits.values()

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..design.columns import Column
-from ..design.factor import Factor
 from ..design.formula import caller_namespace
 from ..design.intake import Sampling, read_sample
 from ..design.model_data import ModelData, build_data
@@ -153,27 +151,18 @@ def _specify(
 
 def _describe(fit: Parametric) -> SharedModel:
     setup = fit.setup
-    data, names = setup.data, setup.design.names
-    is_outcome = setup.name == "outcome"
+    names, response = setup.design.names, getattr(setup.data, setup.name)
+    # An outcome of zeros and ones goes without saying.
+    unsaid = setup.name == "outcome" and response.classes == (0, 1)
     return SharedModel(
-        data.spec.outcome.name if is_outcome else data.spec.mediators[0],
+        response.name,
         *setup.family.shared_names,
         columns=tuple(names),
         coef=fit.coef[0],
-        classes=_outcome_classes(data) if is_outcome else setup.classes,
+        classes=() if unsaid else response.classes,
         levels={name: f.levels for name, f in setup.design.factors.items() if f.levels},
-        aliased=_aliases(fit.fits[0].basis, names),
+        aliased=_aliases(fit.bases[0], names),
     )
-
-
-def _outcome_classes(data: ModelData) -> tuple[Any, ...]:
-    """The two values of an outcome that count as 0 and 1, unless they are 0 and 1."""
-    factor, coded = Factor(data.spec.outcome, data.sample.columns), data.outcome.values
-    if set(np.unique(coded[factor.present])) != {0, 1}:
-        return ()
-    column = Column(factor.name, factor.values[0], factor.levels)
-    classes = tuple(column.label(column.values[coded == code][0]) for code in (0, 1))
-    return () if classes == (0, 1) else classes
 
 
 def _aliases(basis: Basis, names: list[str]) -> dict[str, dict[str, float]]:

@@ -20,7 +20,10 @@ class FittedModels(Mapping[str, Any]):
 
     def __init__(self, models: Nuisance, options: Options) -> None:
         self._models, self._options = models, options
-        self._used = {name: model for name, model in models.used.items() if model or name in MODELS}
+
+    @property
+    def _used(self) -> dict[str, Any]:
+        return {name: x for name, x in self._models.used.items() if x or name in MODELS}
 
     def diagnostics(self) -> Diagnostics:
         # A copy, so that models fitted for the diagnostics alone do not join the result's.
