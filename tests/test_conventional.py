@@ -27,7 +27,7 @@ def test_the_transported_row_is_the_fit(survey):
     expected = build(DATA, **SURVEY).fit("onestep").summary_frame(0.1).loc["nie"]
     found = survey.summary_frame(0.1).loc["transported", expected.index]
     np.testing.assert_allclose(found.astype(float), expected)
-    assert list(survey.summary_frame().data) == [4, 3, 4, 4]
+    assert list(survey.summary_frame().studies) == [4, 3, 4, 4]
     assert list(survey.summary_frame().scale) == ["difference"] * 3 + ["standardized"]
     assert "Correlations (standardized)" in notes(survey)
     assert max(map(len, repr(survey).splitlines())) <= 80
@@ -153,7 +153,7 @@ def test_approaches_that_do_not_apply_say_why(name, changes, reason):
 
 def test_one_outcome_study_is_too_few():
     result = build(DATA.assign(y=DATA.y.where(DATA.study == "s1"))).conventional("gformula")
-    assert list(result.summary_frame().data) == [4, 0, 0, 0]
+    assert list(result.summary_frame().studies) == [4, 0, 0, 0]
     assert "needs two studies with an outcome, and has 1" in notes(result)
 
 

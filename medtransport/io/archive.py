@@ -59,7 +59,10 @@ def write(
 def read(path: Path) -> tuple[Array, Covariance, FitDescription, Array | None]:
     """Read and check what `write` wrote."""
     faults = zipfile.BadZipFile, zlib.error, EOFError, OSError
-    with reading(path, "Copy or save it again.", *faults), zipfile.ZipFile(path) as archive:
+    with (
+        reading(path, "Results.save", "Copy or save it again.", *faults),
+        zipfile.ZipFile(path) as archive,
+    ):
         header = json.loads(archive.read("header.json"))
         FORMAT.check(dict(header), path)
         # Reading a whole member verifies its checksum before numpy sees it.

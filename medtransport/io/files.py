@@ -33,7 +33,7 @@ class Format(NamedTuple):
 
 
 @contextmanager
-def reading(path: Path, remedy: str, *faults: type[Exception]) -> Iterator[None]:
+def reading(path: Path, writer: str, remedy: str, *faults: type[Exception]) -> Iterator[None]:
     """Report as damage whatever unexpected content makes a reader raise."""
     faults += (LookupError, OverflowError, RuntimeError, TypeError, ValueError)
     try:
@@ -43,7 +43,7 @@ def reading(path: Path, remedy: str, *faults: type[Exception]) -> Iterator[None]
     except faults as error:
         reason = f"The entry {error} is absent." if isinstance(error, KeyError) else error
         raise DataError(
-            f"{path} is damaged, or is not a file that medtransport saved. {remedy} {reason}"
+            f"{path} is damaged, or is not a file that {writer} wrote. {remedy} {reason}"
         ) from error
 
 

@@ -46,7 +46,7 @@ class Journal:
 
     def _read_seed(self, line: bytes) -> int:
         header = _parse(line)
-        with reading(self.path, "Use another path."):
+        with reading(self.path, "monte_carlo", "Use another path."):
             _FORMAT.check(header, self.path)
             if not isinstance(header["seed"], int) or header["seed"] < 0:
                 raise ValueError("Its seed is no whole number of 0 or more.")

@@ -47,7 +47,7 @@ def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
 
 
 def read(path: Path) -> SharedStudy:
-    with reading(path, "Ask for it again."):
+    with reading(path, "StudySummary.save", "Ask for it again."):
         document = json.loads(path.read_text("utf-8-sig"), object_pairs_hook=_without_repeats)
         FORMAT.check(document, path)
         mediator = _read_model(document["mediator"])

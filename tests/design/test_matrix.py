@@ -22,7 +22,7 @@ def test_observed_and_counterfactual_matrices(right):
     data["kind"] = np.array(["u", "v", "w"])[np.arange(len(data)) % 3]
     design = build(
         data, outcome=f"y ~ {right}", target="s1", integration="regression"
-    )._plan.data.designs["outcome"]
+    )._data.designs["outcome"]
     expected, rows = patsy.dmatrix(right, data), np.arange(len(data))
     assert design.names == expected.design_info.column_names
     np.testing.assert_allclose(design.build(rows).T, expected)

@@ -104,11 +104,11 @@ def test_a_rows_own_outcome_never_reaches_its_predictions(integration, models):
 
 
 def test_folds_are_stratified_and_keep_clusters_whole():
-    sample = build()._plan.data.sample
+    sample = build()._data.sample
     folds = assign_folds(sample, 5, np.random.default_rng(0))
     counts = pd.crosstab([sample.study, sample.arm, sample.has_mediator, sample.has_outcome], folds)
     assert (counts.max(axis=1) - counts.min(axis=1)).max() == 1
-    clustered = build(cluster="site")._plan.data.sample
+    clustered = build(cluster="site")._data.sample
     folds = assign_folds(clustered, 5, np.random.default_rng(0))
     assert pd.Series(folds).groupby(clustered.cluster).nunique().max() == 1
     assert (pd.crosstab(clustered.study, folds) > 0).all().all()
