@@ -12,9 +12,10 @@ _ROUNDING = 1e-6
 
 
 def as_numbers(values: Any, argument: str) -> Array:
-    """A table, or a column of one, with NaN where a value is missing."""
+    """A table, a column of one or a single number, with NaN where a value is missing."""
     try:
-        return pd.DataFrame(values).to_numpy(dtype=float, na_value=np.nan, copy=True)
+        frame = pd.DataFrame([values] if np.isscalar(values) else values)
+        return frame.to_numpy(dtype=float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
         raise DataError(f"{argument} must hold only numbers: {error}.") from None
 
