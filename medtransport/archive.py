@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -17,10 +18,11 @@ from scipy import sparse
 
 from ._types import Array
 from .covariance import Covariance
+from .degrees import Parts
 from .errors import DataError
 from .record import METHOD_NAMES, Record, StudyRecord
 
-FORMAT, VERSION = "medtransport.results", 1
+FORMAT, VERSION = "medtransport.results", 2
 #: The first bytes of every zip archive.
 SIGNATURE = b"PK"
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -74,6 +76,9 @@ def write(
         arrays |= _pack(f"left{index}", left)
         if right is not left:
             arrays |= _pack(f"right{index}", right)
+    if covariance.parts is not None:
+        for name, array in vars(covariance.parts).items():
+            arrays |= _pack(f"parts.{name}", array)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -142,10 +147,26 @@ def _assemble(
         pairs = list(zip(lefts, rights, strict=True))
         agree = all(left.shape == right.shape == (left.shape[0], size) for left, right in pairs)
         covariance = Covariance(size, pairs)
+    if "parts.df" in arrays:
+        covariance.parts = _parts(arrays, size)
+    elif draws := re.search(r"within study ([\d,]+) times", " ".join(record.notes)):
+        # Version 1 kept the number of bootstrap resamples in its notes alone.
+        covariance.parts = Parts.resampled(size, int(draws[1].replace(",", "")))
     shape = (len(record.outcome_studies), len(record.mediator_studies), 2, 2)
     if not agree or theta.shape != shape or (between is not None and between.shape[1:] != (size,)):
         raise ValueError("its arrays do not match its studies")
     return theta, covariance, record, between
+
+
+def _parts(arrays: Mapping[str, Array], size: int) -> Parts:
+    plain = ("shared", "loading", "study", "df", "least")
+    own = _unpack("parts.own", arrays, arrays["parts.loading"].shape[1])
+    jacobian = _unpack("parts.jacobian", arrays, own.shape[1])
+    parts = Parts(own=own, jacobian=jacobian, **{name: arrays[f"parts.{name}"] for name in plain})
+    if jacobian.shape[0] != size or not (parts.df > 0).all():
+        raise ValueError("its degrees of freedom do not match its estimates")
+    parts.inverse_df(np.ones(size))  # raises if the other shapes disagree
+    return parts
 
 
 def _without_rows(products: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:

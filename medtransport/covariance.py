@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ._types import Array
+from .degrees import Parts
 from .errors import DataError
 
 #: Up to this many estimates the matrix is held whole (32 studies give 4,096 values of θ).
@@ -34,6 +35,8 @@ class Covariance:
         self.size = size
         self.whole: Array | None = np.zeros((size, size)) if size <= DENSE_SIZE else None
         self.products: list[tuple[Any, Any]] = []
+        #: What says how precisely the covariance is known; None if it is taken as exact.
+        self.parts: Parts | None = None
         for left, right in products:
             self.add(left, right)
 
@@ -68,11 +71,13 @@ class Covariance:
         """The covariance of ``jacobian @ estimates``; the Jacobian may be sparse."""
         if self.whole is not None:
             matrix = _dense(jacobian @ (jacobian @ self.whole).T)
-            return Covariance.of((matrix + matrix.T) / 2)
-        result = Covariance(jacobian.shape[0])
+            result = Covariance.of((matrix + matrix.T) / 2)
+        else:
+            result = Covariance(jacobian.shape[0])
         for left, right in self.products:
             mapped = left @ jacobian.T
             result.add(mapped, mapped if left is right else right @ jacobian.T)
+        result.parts = self.parts and self.parts.transform(jacobian)
         return result
 
     def variances(self) -> Array:

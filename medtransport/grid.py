@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._types import Label
 from .errors import DataError, SpecificationError, check_choice
 from .hypotheses import WaldTest
 from .pooled import BayesRandomEffects, PooledEffect, RandomEffects, RemlRandomEffects
+from .record import Record
 from .report import plots, sections
 from .report.frames import LabelledEstimates, shown, tidy
 from .report.tables import ShowsSummary, Summary
@@ -19,7 +19,7 @@ from .synthesis import anova
 from .synthesis.crossed import crossed_model
 from .synthesis.estimates import Estimates, Quotients
 from .synthesis.table import read_table
-from .synthesis.wald import heterogeneity, too_wide
+from .synthesis.wald import heterogeneity, joint_obstacle
 from .synthesis.weights import SOURCES, Weights, WeightsLike, resolve_weights
 
 if TYPE_CHECKING:
@@ -58,20 +58,13 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         self._cells, self._studies = read_table(table, cov, scale)
         self._scale = scale
         self._name: str | None = None
-        self._sizes: Mapping[Label, int] | None = None
+        self._record: Record | None = None
 
     @classmethod
-    def _of(
-        cls,
-        cells: Estimates,
-        studies: tuple[list[Label], list[Label]],
-        sizes: Mapping[Label, int],
-        name: str,
-        scale: str,
-    ) -> EffectGrid:
+    def _of(cls, cells: Estimates, record: Record, name: str, scale: str) -> EffectGrid:
         grid = cls.__new__(cls)
-        grid._cells, grid._studies, grid._sizes = cells, studies, sizes
-        grid._name, grid._scale = name, scale
+        grid._cells, grid._studies = cells, (record.outcome_studies, record.mediator_studies)
+        grid._record, grid._name, grid._scale = record, name, scale
         return grid
 
     @property
@@ -99,7 +92,8 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         return pd.Index(self._studies[SOURCES.index(source)], name=f"{source}_study")
 
     def _weights(self, weights: WeightsLike) -> Weights:
-        return resolve_weights(weights, self._studies, self._sizes)
+        sizes = {s.label: s.rows for s in self._record.studies} if self._record else None
+        return resolve_weights(weights, self._studies, sizes)
 
     def _pool(self, weights: Weights) -> Estimates:
         return self._cells.average(weights.cells[None])
@@ -174,21 +168,17 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         other = SOURCES[1 - SOURCES.index(source)]
         scope = f"averaged over {other} studies" if kind == "marginal" else f"in each {other} study"
         null = f"All {source} studies give the same effect, {scope}."
+        products = self._name == "nie" and getattr(self._record, "cov_type", "") == "HC3"
         if len(self._labels(source)) == 1:
             reason = f"With one {source} study, a test between {source} studies does not apply."
         elif kind == "joint" and len(self._cells.values) > anova.MOST_CELLS:
             reason = f"Joint tests are not computed for more than {anova.MOST_CELLS:,} cells."
-        elif not (test := heterogeneity(self._cells, resolved, source, kind)).df:
+        elif not (test := heterogeneity(self._cells, resolved, source, kind, products)).df:
             reason = (
                 f"A test between {source} studies does not apply: their differences have no "
                 "sampling variance, as when they share one model."
             )
-        elif kind == "joint" and self._sizes and too_wide(test.df, sum(self._sizes.values())):
-            reason = (
-                "A joint test does not apply: there are too few rows to estimate the covariance "
-                "of so many contrasts, and it would reject far too often."
-            )
-        else:
+        elif kind == "marginal" or not (reason := joint_obstacle(test, self._record)):
             return WaldTest(null, *test)
         return WaldTest(null, reason=reason)
 
@@ -353,7 +343,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         for source in reversed(SOURCES):
             for kind in _KINDS:
                 test = self.test_heterogeneity(source, kind, weights=weights)
-                tests[source, kind] = test.statistic, test.df, test.pvalue, test.reason
+                tests[source, kind] = test
         sections.add_tests(summary, f"Wald tests of heterogeneity in the {self._subject}", tests)
         table = self.anova(weights, alpha=alpha)
         sections.add_anova(summary, f"ANOVA of the {self._subject} across the grid", table, alpha)

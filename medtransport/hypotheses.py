@@ -10,8 +10,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ._types import Array
 from .errors import SpecificationError, listing
+from .report.sections import test_columns
 from .report.tables import ShowsSummary, Summary
-from .report.text import number, pvalue
 from .synthesis.effects import EFFECTS
 from .synthesis.estimates import Estimates
 from .synthesis.wald import RANK_TOLERANCE, wald
@@ -31,8 +31,8 @@ class WaldTest(ShowsSummary):
         The numerical rank of the contrasts' covariance; 0 if the test does not apply.
     pvalue : float
     df_denom : float
-        Infinite, except after multiple imputation. The p-value then refers ``statistic / df``
-        to an F distribution with these denominator degrees of freedom.
+        The p-value refers ``statistic / df`` to an F distribution with these denominator
+        degrees of freedom. They are infinite where the covariance is taken as known.
     reason : str
         Why the test does not apply; empty if it does.
     """
@@ -50,8 +50,8 @@ class WaldTest(ShowsSummary):
         if self.reason:
             facts["Result"] = self.reason
         else:
-            facts |= {"Chi-square": number(self.statistic), "df": self.df}
-            facts["p-value"] = pvalue(self.pvalue)
+            headers, (cells,) = test_columns([self])
+            facts |= dict(zip(headers, cells, strict=True))
         summary = Summary()
         summary.add_facts("Wald test", facts)
         return summary

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .covariance import Covariance
+from .degrees import Parts
 from .errors import SpecificationError
 from .record import Record
 from .results import Results
@@ -37,6 +38,7 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     between = (thetas - theta).reshape(count, -1) * np.sqrt((1 + 1 / count) / (count - 1))
     covariance = _mean_covariance([fit._covariance for fit in fits])
     covariance.add(between, between)
+    covariance.parts = _mean_parts(fits)
 
     records = [fit._record for fit in fits]
     notes = []
@@ -56,6 +58,11 @@ def _mean_covariance(parts: list[Covariance]) -> Covariance:
     shrink = sparse.identity(parts[0].size, format="csr") / np.sqrt(count)
     pairs = [pair for part in parts for pair in part.transform(shrink).products]
     return Covariance(parts[0].size, pairs)
+
+
+def _mean_parts(fits: list[Results]) -> Parts | None:
+    parts = [fit._covariance.parts for fit in fits if fit._covariance.parts is not None]
+    return Parts.mean(parts) if len(parts) == len(fits) else None
 
 
 def _check(fits: list[Results]) -> None:

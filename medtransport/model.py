@@ -164,9 +164,10 @@ class MetaMediation:
         ----------
         method : {"tmle", "onestep", "gformula", "ipw", "ipw2"}
             The first two are doubly robust.
-        cov_type : {"sandwich", "eif", "bootstrap"}, optional
-            The default is the sandwich, which stays valid when a model is wrong, or with
-            learners the variance of the efficient influence function.
+        cov_type : {"HC3", "sandwich", "eif", "bootstrap"}, optional
+            The default, HC3, is the sandwich corrected for small studies, with t and F
+            references. Both stay valid when a model is wrong. With learners the default is the
+            variance of the efficient influence function.
         normalize : bool
             Whether the IPW estimators divide by the sum of their weights, or as in the paper by
             the target's size.

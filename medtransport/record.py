@@ -1,5 +1,6 @@
 """What a fit says about itself: everything the summary prints besides the estimates."""
 
+import re
 from dataclasses import dataclass, field
 
 from ._types import Label
@@ -36,7 +37,7 @@ class Record:
 
     #: A key of `METHOD_NAMES`.
     method: str
-    #: "sandwich", "eif" or "bootstrap".
+    #: "HC3", "sandwich", "eif" or "bootstrap".
     cov_type: str
     target: str
     outcome: str
@@ -69,6 +70,14 @@ class Record:
     def mediator_studies(self) -> list[Label]:
         """The labels of the grid's P columns."""
         return [study.label for study in self.studies if study.mediator_rows]
+
+    @property
+    def shares_models(self) -> bool:
+        """Whether the outcome or the mediator formula names the study column."""
+        left = self.formulas.get("membership", "").partition("~")[0].strip()
+        study = re.sub(r"""^(?:[CQ]\(["']?)+|["']?\)+$""", "", left)
+        named = re.compile(rf"(?<!\w){re.escape(study)}(?!\w)").search
+        return bool(study) and any(named(self.formulas[x]) for x in ("outcome", "mediator"))
 
     @property
     def nobs(self) -> int:

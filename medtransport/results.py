@@ -148,7 +148,7 @@ class Results(LabelledEstimates, ShowsSummary):
             raise DataError(
                 "The proportion mediated is undefined, since a total effect is exactly zero."
             )
-        return EffectGrid._of(cells, self._studies, self._sizes, name, scale)
+        return EffectGrid._of(cells, self._record, name, scale)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses about `params`, one at a time.
@@ -175,7 +175,7 @@ class Results(LabelledEstimates, ShowsSummary):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            A χ² test, or an F test after multiple imputation.
+            An F test, or a χ² test where the covariance is taken as known.
         """
         return hypotheses.wald_test(self._estimates, r_matrix)
 

@@ -18,7 +18,6 @@ from .record import Record
 from .report import sections
 from .report.frames import LabelledEstimates, tidy
 from .report.tables import ShowsSummary, Summary, Table
-from .report.text import number, pvalue
 from .results import Results
 from .synthesis.effects import EFFECTS, PooledEffects, on_scale
 from .synthesis.estimates import Estimates
@@ -146,16 +145,11 @@ class TargetResults(LabelledEstimates, ShowsSummary, Mapping[Label, Results]):
         sections.add_definitions(summary, scale, a)
         frame = tidy(pooled, self._index, scale, alpha)
         sections.add_stacked_effects(summary, frame, "Target", scale, weights, alpha)
-        rows = []
-        for effect in EFFECTS:
-            test = self._test_equal(pooled, effect, scale)
-            values = [number(test.statistic), test.df, pvalue(test.pvalue)]
-            rows.append(
-                [sections.effect_label(effect, scale), *(values if test.df else ["n/a", "", ""])]
-            )
-            summary.add_notes(test.reason)
-        headers = ["Effect", "Chi-square", "df", "p-value"]
+        tests = [self._test_equal(pooled, effect, scale) for effect in EFFECTS]
+        headers, cells = sections.test_columns(tests)
+        rows = [[sections.effect_label(e, scale), *c] for e, c in zip(EFFECTS, cells, strict=True)]
+        summary.add_notes(*(test.reason for test in tests))
         summary.tables.append(
-            Table(rows, headers, "Wald tests that the targets' effects are equal")
+            Table(rows, ["Effect", *headers], "Wald tests that the targets' effects are equal")
         )
         return summary

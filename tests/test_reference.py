@@ -21,7 +21,7 @@ FITS = [
 def test_matches_reference(name, expected):
     reference = case(name)
     model = mt.MetaMediation.from_formula(data=frame(name), **reference["model"])
-    result = model.fit(**expected["options"])
+    result = model.fit(**{"cov_type": "sandwich"} | expected["options"])
     grid = result.effect("nie")
     assert list(grid.table.index) == reference["outcome_studies"]
     assert list(grid.table.columns) == reference["mediator_studies"]

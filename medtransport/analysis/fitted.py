@@ -22,10 +22,11 @@ class Fitted:
 
     models: Nuisance
     options: Options
+    cov_type: str
 
     @property
     def nuisance(self) -> Mapping[str, Any]:
-        return _Models(self.models)
+        return _Models(self.models, self.cov_type == "HC3")
 
     def diagnostics(self) -> Diagnostics:
         # A copy, so that models fitted for the diagnostics alone do not join the result's.
@@ -35,7 +36,8 @@ class Fitted:
 class _Models(Mapping[str, Any]):
     """Fitted models by name and then by study, dressed for the user only when asked for."""
 
-    def __init__(self, nuisance: Nuisance) -> None:
+    def __init__(self, nuisance: Nuisance, left_out: bool) -> None:
+        self._left_out = left_out
         self._used = {
             name: model for name, model in nuisance.used.items() if model or name in MODELS
         }
@@ -44,7 +46,7 @@ class _Models(Mapping[str, Any]):
         if name not in self._used:
             raise KeyError(f"This fit has no {name!r} model. {suggestion(name, self._used)}")
         model = self._used[name]
-        return {} if model is None else present(model)
+        return {} if model is None else present(model, self._left_out)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._used)

@@ -44,7 +44,7 @@ class Request:
             raise SpecificationError(f"methods is empty. Choose from {listing(METHODS)}.")
         for method in self.methods:
             check_choice("method", method, METHODS)
-        check_choice("cov_type", self.cov_type, (None, "sandwich", "eif", "bootstrap"))
+        check_choice("cov_type", self.cov_type, (None, "HC3", "sandwich", "eif", "bootstrap"))
         check_choice("fluctuation", self.fluctuation, ("weighted", "linear"))
         check_choice("normalize", self.normalize, (True, False))
         for name, value in (("folds", self.folds), ("n_boot", self.n_boot)):
@@ -69,9 +69,9 @@ class Request:
         if self.cov_type == "eif" and singly_robust:
             raise SpecificationError(
                 f"cov_type='eif' is not the variance of {listing(singly_robust)}; it holds for "
-                "'onestep' and 'tmle' only. Use 'sandwich' or 'bootstrap'."
+                "'onestep' and 'tmle' only. Use 'HC3' or 'bootstrap'."
             )
-        if self.by_model and self.cov_type == "sandwich":
+        if self.by_model and self.cov_type in ("HC3", "sandwich"):
             raise SpecificationError(
                 "A learner has no estimating equation for the sandwich. Use cov_type='eif', the "
                 "default with learners."
@@ -79,7 +79,7 @@ class Request:
 
     @property
     def covariance(self) -> str:
-        return self.cov_type or ("eif" if self.by_model else "sandwich")
+        return self.cov_type or ("eif" if self.by_model else "HC3")
 
     @property
     def by_model(self) -> dict[str, Any]:

@@ -96,18 +96,24 @@ class Analysis:
             t.at_limit = False
             estimate = METHODS[method](t)
             thetas.append(self._checked(estimate, t))
-            if self.request.covariance == "sandwich":
+            if self.request.covariance in ("HC3", "sandwich"):
                 ledgers.append(differentiate(estimate.theta))
             elif self.request.covariance == "eif" and estimate.final:
                 ledgers.append(differentiate(augmented(t, *estimate.final), nuisance_fixed=True))
             records.append(self._record(method, t))
-        covariance = sandwich(self.studies.sample, ledgers) if ledgers else Covariance(0)
+        covariance = (
+            sandwich(self.studies.sample, ledgers, self.request.covariance == "HC3")
+            if ledgers
+            else Covariance(0)
+        )
         if not np.isfinite(covariance.variances()).all():
             raise DataError(
                 "The covariance is not finite, because some weights or predictions are extreme. "
                 "Simplify the formulas, or cap the weights with trim=."
             )
-        fitted = [Fitted(t.nuisance, self.options) for t in self.transports]
+        fitted = [
+            Fitted(t.nuisance, self.options, self.request.covariance) for t in self.transports
+        ]
         return Outcome(thetas, records, fitted, covariance)
 
     def _checked(self, estimate: Estimate, t: Transport) -> Array:

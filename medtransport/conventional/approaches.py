@@ -59,7 +59,9 @@ def analyse_conventionally(plan: Plan, request: Request) -> ConventionalResults:
     else:
         notes += scoring
         for name, (stage, effect, parts) in linear.items():
-            report = partial(stage, studies, mediator=mediator)
+            report = partial(
+                stage, studies, mediator=mediator, left_out=request.covariance == "HC3"
+            )
             approaches[name] = _run(sample, sources, report, effect, parts)
     if pooled := [name for name in studies.spec.formulas if studies.spec.is_pooled(name)]:
         notes.append(

@@ -103,6 +103,7 @@ class ConventionalResults(ShowsSummary):
         values, variances = np.array(pairs).T
         index = pd.Index(["transported", *self._approaches], name="approach")
         estimates = Estimates(values, Covariance.of(np.diag(variances)))
+        estimates.df = np.r_[self._transported._estimates.df[0], estimates.df[1:]]
         counts = [len(x.reports) if x.fit else 0 for x in self._approaches.values()]
         return tidy(estimates, index, "difference", alpha).assign(
             studies=[len(self._record.mediator_studies), *counts],

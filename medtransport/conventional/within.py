@@ -11,6 +11,7 @@ from .._types import Array
 from ..design.columns import Column
 from ..design.sample import Sample, Target
 from ..design.studies import Studies, build_studies, evaluate
+from ..equations.leverage import magnification, sum_clusters
 from ..errors import DataError, listing
 from ..nuisance.fit import fit_model
 
@@ -74,7 +75,7 @@ def mediator_scores(studies: Studies) -> tuple[Array, list[str]]:
     return values, [f"For paths and correlations, {scoring} in that order."]
 
 
-def paths(studies: Studies, study: int, mediator: Array) -> Reported:
+def paths(studies: Studies, study: int, mediator: Array, left_out: bool) -> Reported:
     """The linear slopes of M on A (α) and of Y on M (β), given each formula's covariates."""
     sample, spec = studies.sample, studies.spec
     roles = {spec.treatment, *spec.mediators}
@@ -95,11 +96,13 @@ def paths(studies: Studies, study: int, mediator: Array) -> Reported:
         fit = fit_model(design, response[rows], sample.weight[rows], Gaussian(), 0, where)
         if len(design) - 1 in fit.basis.aliased:
             raise DataError(f"The other columns of {where} determine the path's regressor.")
+        if left_out:
+            fit = fit.left_out(design, sample.clusters(rows))[0]
         found.append((fit.coef[0, -1], rows, fit.sensitivity[-1] @ fit.scores(slice(None), design)))
     return _combine(sample, study, found)
 
 
-def correlations(studies: Studies, study: int, mediator: Array) -> Reported:
+def correlations(studies: Studies, study: int, mediator: Array, left_out: bool) -> Reported:
     """r_AM, r_AY and r_MY, each on the rows that have both of its variables."""
     sample, outcome = studies.sample, studies.outcome.values
     pairs = [
@@ -115,7 +118,12 @@ def correlations(studies: Studies, study: int, mediator: Array) -> Reported:
         x, y = _standardized(first[rows], weight), _standardized(second[rows], weight)
         r = weight @ (x * y)
         # This influence holds for any distribution; the normal one would not suit a binary A.
-        found.append((r, rows, weight * (x * y - r * (x**2 + y**2) / 2)))
+        influence = weight * (x * y - r * (x**2 + y**2) / 2)
+        if left_out:
+            # A row's share of the means and of the two variances that r is divided by.
+            share = weight * (1 + (x**2 + y**2) / 2)
+            influence *= magnification(sum_clusters(share, sample.clusters(rows), spread=True))
+        found.append((r, rows, influence))
     return _combine(sample, study, found)
 
 
@@ -129,7 +137,8 @@ def _standardized(values: Array, weight: Array) -> Array:
 def _combine(sample: Sample, study: int, found: list[tuple[float, Array, Array]]) -> Reported:
     """From each estimate with its rows and their influence, to the joint sandwich."""
     span = sample.span(study)
-    unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
-    first, count = unit[span].min(), np.ptp(unit[span]) + 1
-    influence = np.array([np.bincount(unit[rows] - first, x, count) for _, rows, x in found])
+    influence = np.zeros((len(found), span.stop - span.start))
+    for line, (_, rows, values) in zip(influence, found, strict=True):
+        line[rows - span.start] = values
+    influence = sum_clusters(influence, sample.clusters(span))
     return Reported(np.array([value for value, _, _ in found]), influence @ influence.T)

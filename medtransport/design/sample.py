@@ -86,6 +86,10 @@ class Sample:
         """The number of such rows in each study."""
         return np.bincount(self.study[among], minlength=len(self.labels))
 
+    def clusters(self, rows: Array | slice) -> Array | None:
+        """The cluster of each of some rows, if there are clusters."""
+        return None if self.cluster is None else self.cluster[rows]
+
     def count_clusters(self, study: int) -> int | None:
         return None if self.cluster is None else len(np.unique(self.cluster[self.span(study)]))
 

@@ -37,6 +37,8 @@ class Block:
     sample: Sample
     rows: Array
     cells: tuple[slice, ...] = (ALL, ALL, ALL, ALL)
+    #: Whether these are rows of R_k or of R_p; None for the target's.
+    side: Side | None = None
     #: Values to use for the mediator in place of the observed one, and their probabilities.
     mediator: Array | None = None
     mass: Array | None = None
@@ -65,6 +67,10 @@ class Block:
     def but(self, **changes: Any) -> Block:
         """A copy with other fields, which remembers nothing of this block."""
         return replace(self, _memory=None if self._memory is None else {}, **changes)
+
+    def remembering(self) -> Block:
+        """The same block, computing each function once for as long as the caller holds it."""
+        return replace(self, _memory={}) if self._memory is None else self
 
     def evaluate(self, function: Callable[[Block], T]) -> T:
         """``function(self)``, computed only once if the whole problem is small."""
@@ -98,13 +104,21 @@ class Grid:
         self.target = self._cut(target_rows[sample.weight[target_rows] > 0], (ALL,) * 4, 4 * k * p)
         #: R_k and R_p: for each study and arm, the blocks of its rows.
         self.outcome_arms = [
-            self._cut(sample.rows(study, sample.has_outcome, a), (_at(i), ALL, _at(a), ALL), 2 * p)
+            self._cut(
+                sample.rows(study, sample.has_outcome, a),
+                (_at(i), ALL, _at(a), ALL),
+                2 * p,
+                Side.OUTCOME,
+            )
             for i, study in enumerate(sample.outcome_studies)
             for a in (0, 1)
         ]
         self.mediator_arms = [
             self._cut(
-                sample.rows(study, sample.has_mediator, a), (ALL, _at(study), ALL, _at(a)), 2 * k
+                sample.rows(study, sample.has_mediator, a),
+                (ALL, _at(study), ALL, _at(a)),
+                2 * k,
+                Side.MEDIATOR,
             )
             for study in range(p)
             for a in (0, 1)
@@ -117,13 +131,19 @@ class Grid:
                 if block._memory:
                     block._memory.clear()
 
-    def _cut(self, rows: Array, cells: tuple[slice, ...], width: int) -> list[Block]:
+    def _cut(
+        self, rows: Array, cells: tuple[slice, ...], width: int, side: Side | None = None
+    ) -> list[Block]:
         if not len(rows):  # the data are checked on entry, so this takes a resample
             raise DataError("An arm of a study, or the target, has no rows with observed values.")
         size = max(_BLOCK_SIZE // (width * self.depth), 32)
         return [
             Block(
-                self.sample, rows[start : start + size], cells, _memory={} if self._keep else None
+                self.sample,
+                rows[start : start + size],
+                cells,
+                side,
+                _memory={} if self._keep else None,
             )
             for start in range(0, len(rows), size)
         ]

@@ -11,6 +11,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from .._types import Array
+from .leverage import left_out, magnification, whitening
 from .newton import Point
 from .tracked import mean_of, mean_slope
 
@@ -79,8 +80,8 @@ class GLM:
             lambda step: self._move(step, predictor),
         )
 
-    def penalized_point(self, coef: Array) -> Point:
-        """The same with Firth's penalty, half the log determinant of the information."""
+    def penalized_point(self, coef: Array, strength: float = 1.0) -> Point:
+        """The same with a `strength` of Firth's penalty, half the information's log determinant."""
         predictor, mean, slope = self._curve(coef)
         gain = self._gain(mean, slope)
         expected = self.weight * slope * gain
@@ -88,14 +89,14 @@ class GLM:
         sign, log_determinant = np.linalg.slogdet(information)
         if not sign > 0:
             return Point.invalid(coef)
-        spread = (np.linalg.solve(information, self.design) * self.design).sum(axis=0)
+        spread = strength * (np.linalg.solve(information, self.design) * self.design).sum(axis=0)
         growth = self.weight * (
             self._bend(predictor, mean) * gain + slope * self._gain_slope(predictor, mean, gain)
         )
         return Point(
             (self.weight * (self.response - mean) * gain + spread * growth / 2) @ self.design.T,
             lambda: self._gram(expected * (1 + spread * expected)),
-            lambda: self._likelihood(mean) + log_determinant / 2,
+            lambda: self._likelihood(mean) + strength * log_determinant / 2,
             lambda step: self._move(step, predictor),
         )
 
@@ -106,6 +107,33 @@ class GLM:
         expected = self.weight * slope * gain
         spread = (np.linalg.solve(self._gram(expected), self.design) * self.design).sum(axis=0)
         return self._gram(spread * expected * gain**2 / 2)
+
+    def left_out(self, coef: Array, cluster: Array | None) -> tuple[Array, Array]:
+        """The `residuals` against the fit without each row, or without its cluster.
+
+        The second array holds the residuals whose scores move each row's own prediction that
+        far. The two differ only for `events`.
+        """
+        _, mean, slope = self._curve(coef)
+        gain = self._gain(mean, slope)
+        expected, residuals = self.weight * slope * gain, self.residuals(coef)
+        white = whitening(self._gram(expected)) @ self.design
+        if cluster is not None or not self.events:
+            return (left_out(white, expected, residuals, cluster),) * 2
+        # Near a risk of 0 or 1, a residual is either too large to grow or says nothing of the
+        # events that did not happen. There magnification gives way to added observations.
+        leverage = np.maximum(expected * (white**2).sum(axis=0), 1e-12)
+        even = 4 * mean * (1 - mean)
+        squares = (residuals * magnification(leverage) ** even) ** 2
+        squares += (self.weight * gain) ** 2 * leverage * (1 - even) / 4
+        corrected = np.where(self.response == 1, 1, -1) * np.sign(gain) * np.sqrt(squares)
+        return corrected, (corrected - residuals) / leverage
+
+    @property
+    def events(self) -> bool:
+        """Whether each response is a single yes or no."""
+        binomial = isinstance(self.family, families.Binomial)
+        return binomial and bool(((self.response == 0) | (self.response == 1)).all())
 
     @property
     def can_separate(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from statsmodels.genmod.families import Gamma
 from .._types import Array
 from .blocks import ALL, Block, Grid, RowFunction, gather
 from .glm import GLM
+from .leverage import left_out, magnification, sum_clusters, whitening
 from .newton import Basis, maximize
-from .tracked import Ledger, Tracked, linear
+from .tracked import Ledger, Tracked, linear, mean_of, mean_slope
 
 _sequence = itertools.count()
 
@@ -27,24 +29,38 @@ class Step(ABC):
     through the term, the dependence on earlier steps.
     """
 
-    def __init__(self, blocks: list[Block], term: RowFunction) -> None:
+    def __init__(self, arms: list[list[Block]], term: RowFunction) -> None:
         self.order = next(_sequence)
-        self.blocks = blocks
+        #: For each block, those that are solved together with it.
+        self.arm_of = {block: arm for arm in arms for block in arm}
+        self.blocks = list(self.arm_of)
         self.term = term
 
     @abstractmethod
     def multiplier(self, block: Block, derivative: Array) -> Array:
         """d(estimate)/d(term) in a block, given d(estimate)/d(solution) in all cells."""
 
+    def curvature(self, block: Block) -> Array:
+        """How fast each term falls as the solution rises."""
+        return np.zeros(len(block.rows))
+
+    def left_out(
+        self, arm: list[Block], terms: Array, curvature: Array
+    ) -> tuple[Array, Array | None]:
+        """An arm's terms corrected for their leverage, and how far each pulled the solution."""
+        return terms, None
+
+    def magnified(self, block: Block, terms: Array) -> Array:
+        """The same correction for one block of the target."""
+        return terms
+
 
 class Total(Step):
-    """A weighted sum over rows. A mean is a ratio of two totals."""
+    """A weighted sum over rows."""
 
-    def __init__(self, grid: Grid, blocks: list[Block], term: RowFunction) -> None:
-        super().__init__(blocks, term)
-        self.value = np.zeros((*grid.shape, 1))
-        for block in blocks:
-            self.value[block.cells] += block.evaluate(term).value @ block.weight[:, None]
+    def __init__(self, grid: Grid, arms: list[list[Block]], term: RowFunction) -> None:
+        super().__init__(arms, term)
+        self.value = _sum(grid, self.blocks, term)
 
     def multiplier(self, block: Block, derivative: Array) -> Array:
         return derivative[block.cells] * block.weight
@@ -53,9 +69,61 @@ class Total(Step):
         return linear(self, (ALL,) * 4, self.value, np.ones((1, 1)))
 
 
-def total(grid: Grid, arms: list[list[Block]], term: RowFunction) -> Tracked:
-    """The weighted sum of a term over rows, in each cell."""
-    return Total(grid, [block for blocks in arms for block in blocks], term).tracked()
+class Ratio(Total):
+    """The ratio of two sums over the same rows, such as a weighted mean."""
+
+    def __init__(
+        self, grid: Grid, arms: list[list[Block]], numerator: RowFunction, denominator: RowFunction
+    ) -> None:
+        super().__init__(grid, arms, numerator)
+        self.numerator, self.denominator, self.term = numerator, denominator, self._residual
+        self.size = _sum(grid, self.blocks, denominator)
+        self.value /= self.size
+
+    def multiplier(self, block: Block, derivative: Array) -> Array:
+        return derivative[block.cells] / self.size[block.cells] * block.weight
+
+    def predict(self, block: Block) -> Tracked:
+        """The ratio in a block's cells, for each of its rows."""
+        return linear(self, block.cells, self.value[block.cells], _intercept(block))
+
+    def curvature(self, block: Block) -> Array:
+        return block.evaluate(self.denominator).value
+
+    def left_out(self, arm: list[Block], terms: Array, curvature: Array) -> tuple[Array, None]:
+        return terms * self._magnification(arm, curvature), None
+
+    def magnified(self, block: Block, terms: Array) -> Array:
+        return terms * self._in_target[block]
+
+    @cached_property
+    def _in_target(self) -> dict[Block, Array]:
+        factors = self._magnification(self.blocks, gather(self.blocks, self.denominator))
+        ends = np.cumsum([len(block.rows) for block in self.blocks])
+        return dict(zip(self.blocks, np.split(factors, ends[:-1], axis=-1), strict=True))
+
+    @staticmethod
+    def _magnification(arm: list[Block], curvature: Array) -> Array:
+        sampling, cluster = _units(arm)
+        share = sum_clusters(curvature * sampling, cluster, spread=True)
+        return magnification(share / (curvature @ sampling)[..., None])
+
+    def _residual(self, block: Block) -> Tracked:
+        expected = block.evaluate(self.denominator) * self.value[block.cells]
+        return block.evaluate(self.numerator) - expected
+
+
+def _sum(grid: Grid, blocks: list[Block], term: RowFunction) -> Array:
+    value = np.zeros((*grid.shape, 1))
+    for block in blocks:
+        value[block.cells] += block.evaluate(term).value @ block.weight[:, None]
+    return value
+
+
+def _units(arm: list[Block]) -> tuple[Array, Array | None]:
+    """The sampling weight and the cluster of each of an arm's rows."""
+    sample, rows = arm[0].sample, np.concatenate([block.rows for block in arm])
+    return sample.weight[rows], sample.clusters(rows)
 
 
 def one(block: Block) -> Tracked:
@@ -89,7 +157,7 @@ class Regression(Step):
         weight: RowFunction = one,
         initial: RowFunction | None = None,
     ) -> None:
-        super().__init__([block for blocks in arms for block in blocks], self._residual)
+        super().__init__(arms, self._residual)
         self.link, self.design, self.initial = family.link, design, initial
         self.response, self.weight = response, weight
         self.bases: list[Basis] = []
@@ -112,6 +180,20 @@ class Regression(Step):
         solved = np.linalg.solve(slope, (derivative[block.cells] @ transform)[..., None])[..., 0]
         return solved @ (transform.T @ self._own_design(block)) * block.weight
 
+    def curvature(self, block: Block) -> Array:
+        predictor = self._predictor(block).value
+        slope = mean_slope(self.link, predictor, mean_of(self.link, predictor))
+        # A link that falls turns the sign of the whole equation, which leverage does not see.
+        return block.evaluate(self.weight).value * np.abs(slope)
+
+    def left_out(self, arm: list[Block], terms: Array, curvature: Array) -> tuple[Array, Array]:
+        (sampling, cluster), (transform, slope) = _units(arm), self._slopes[arm[0]]
+        design = transform.T @ np.hstack([self._own_design(block) for block in arm])
+        white = whitening(slope * np.sign(slope[..., :1, :1])) @ design
+        scores = left_out(white, curvature * sampling, terms * sampling, cluster)
+        summed = sum_clusters(design * scores[..., None, :], cluster, spread=True)
+        return scores / sampling, transform @ np.linalg.solve(slope, summed)
+
     def _own_design(self, block: Block) -> Array:
         return self.design(block).reshape(-1, len(block.rows))
 
@@ -122,13 +204,17 @@ class Regression(Step):
             else block.evaluate(self.initial).link(self.link)
         )
 
-    def _residual(self, block: Block) -> Tracked:
+    def _predictor(self, block: Block) -> Tracked:
+        """The linear predictor on the step's own rows, with its solution held fixed."""
         fixed = self.coef[block.cells] @ self._own_design(block)
-        mean = (Tracked(fixed) + block.evaluate(self._offset)).inverse_link(self.link)
+        return Tracked(fixed) + block.evaluate(self._offset)
+
+    def _residual(self, block: Block) -> Tracked:
+        mean = self._predictor(block).inverse_link(self.link)
         return block.evaluate(self.weight) * (block.evaluate(self.response) - mean)
 
     def _solve(self, blocks: list[Block], family: Any) -> Array:
-        sampling = np.concatenate([block.weight for block in blocks])
+        sampling, _ = _units(blocks)
         design = np.hstack([self._own_design(block) for block in blocks])
         basis = Basis.of(design, sampling)
         response, weight = gather(blocks, self.response), gather(blocks, self.weight) * sampling

@@ -29,6 +29,13 @@ class Ledger:
             self.entries[key] = np.zeros((*self.shape, derivative.shape[-1]))
         self.entries[key][cells] += derivative
 
+    def enter(
+        self, key: Hashable, cells: tuple[slice, ...], design: Array, derivative: Array
+    ) -> None:
+        """Add a derivative with respect to linear predictors, as one for their coefficients."""
+        by_column = (design @ derivative[..., None])[..., 0]
+        self.add(key, cells, by_column.sum(axis=0) if by_column.ndim > 5 else by_column)
+
 
 @dataclass(frozen=True, eq=False)
 class Tracked:
@@ -99,16 +106,6 @@ class Tracked:
     def capped(self, cap: float) -> Tracked:
         return chain(np.minimum(self.value, cap), (self, lambda d: d * (self.value <= cap)))
 
-    def at(self, cells: tuple[slice, ...]) -> Tracked:
-        """Some cells of an array that has one value per cell, for use with a block's rows."""
-
-        def backward(derivative: Array) -> Array:
-            spread = np.zeros_like(self.value)
-            spread[cells] = derivative.sum(axis=-1, keepdims=True)
-            return spread
-
-        return chain(self.value[cells], (self, backward))
-
     def summed(self) -> Tracked:
         """The sum over the leading axis of mediator values."""
         count = len(self.value)
@@ -136,12 +133,10 @@ def linear(key: Hashable, cells: tuple[slice, ...], coef: Array, design: Array) 
 
     This is the low-rank term through which every fitted model enters the covariance.
     """
-
-    def backward(derivative: Array, ledger: Ledger) -> None:
-        by_column = (design @ derivative[..., None])[..., 0]
-        ledger.add(key, cells, by_column.sum(axis=0) if by_column.ndim > 5 else by_column)
-
-    return Tracked((coef[..., None, :] @ design)[..., 0, :], backward)
+    return Tracked(
+        (coef[..., None, :] @ design)[..., 0, :],
+        lambda derivative, ledger: ledger.enter(key, cells, design, derivative),
+    )
 
 
 def is_identity(link: links.Link) -> bool:

@@ -77,7 +77,8 @@ def _obstacle(studies: Studies) -> str | None:
     for start in range(0, len(sample), _CHUNK):
         rows = np.arange(start, min(start + _CHUNK, len(sample)))
         # The outermost nodes, and one between them for a term that is defined at levels only.
-        nodes = mediator.nodes(Block(sample, rows))[0][[0, 14, -1]]
+        nodes = mediator.nodes(Block(sample, rows))[0]
+        nodes = nodes[[0, (len(nodes) - 1) // 2, -1]]
         extremes = np.stack(
             [nodes.min(axis=(0, 1, 2, 3, 4)), nodes[1, 0, 0, 0, 0], nodes.max(axis=(0, 1, 2, 3, 4))]
         )

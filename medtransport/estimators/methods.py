@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..equations.blocks import RowFunction
-from ..equations.steps import one
 from ..equations.tracked import Tracked
 from .transport import Transport, difference
 
@@ -20,17 +19,19 @@ class Estimate:
 
 
 def gformula(t: Transport) -> Estimate:
-    return Estimate(t.target_sum(t.b) / t.target_size)
+    return Estimate(t.target_mean(t.b))
 
 
 def ipw(t: Transport) -> Estimate:
-    size = t.outcome_sum(one) if t.options.normalize else t.target_size
-    return Estimate(t.outcome_sum(t.y) / size)
+    if t.options.normalize:
+        return Estimate(t.outcome_mean(t.y))
+    return Estimate(t.outcome_sum(t.y) / t.target_size)
 
 
 def ipw2(t: Transport) -> Estimate:
-    size = t.mediator_sum(one) if t.options.normalize else t.target_size
-    return Estimate(t.mediator_sum(t.q) / size)
+    if t.options.normalize:
+        return Estimate(t.mediator_mean(t.q))
+    return Estimate(t.mediator_sum(t.q) / t.target_size)
 
 
 def onestep(t: Transport) -> Estimate:
@@ -40,13 +41,13 @@ def onestep(t: Transport) -> Estimate:
 def tmle(t: Transport) -> Estimate:
     q = t.shift(t.q, t.y, t.weights.outcome, t.grid.outcome_arms, t.q_family)
     b = t.shift(t.integrate(q), q, t.weights.mediator, t.grid.mediator_arms, t.b_family)
-    return Estimate(t.target_sum(b) / t.target_size, final=(q, b))
+    return Estimate(t.target_mean(b), final=(q, b))
 
 
 def augmented(t: Transport, q: RowFunction, b: RowFunction) -> Tracked:
     """The one-step formula. With Q and b held fixed, its influence is the efficient one."""
     corrections = t.outcome_sum(difference(t.y, q)) + t.mediator_sum(difference(q, b))
-    return (t.target_sum(b) + corrections) / t.target_size
+    return t.target_mean(b) + corrections / t.target_size
 
 
 METHODS: dict[str, Callable[[Transport], Estimate]] = {

@@ -9,11 +9,11 @@ from typing import Any
 from statsmodels.genmod.families import Gamma, Gaussian
 
 from ..equations.blocks import Block, Grid, RowFunction, Side
-from ..equations.steps import Regression, one, total
+from ..equations.steps import Ratio, Regression, Total, one
 from ..equations.tracked import Tracked
 from ..errors import DataError
-from ..nuisance.mediator import NODES
 from ..nuisance.models import Nuisance
+from ..nuisance.quadrature import node_count
 from .integration import ByLearner, ByRegression, OverDensity
 from .options import Options
 from .scale import check_range, shift_family
@@ -29,7 +29,7 @@ class Transport:
         self.weights = Weights(nuisance, options)
         depth = 1
         if options.integration == "density" and studies.mediator is not None:
-            depth = len(NODES if studies.mediator.support is None else studies.mediator.support)
+            depth = node_count(studies)
         self.grid = Grid(studies.sample, nuisance.target.rows, depth)
         #: The scales on which Q and b are shifted; that of b is also its regression's.
         self.q_family = shift_family(studies.outcome.family)
@@ -62,19 +62,30 @@ class Transport:
 
     def outcome_sum(self, term: RowFunction) -> Tracked:
         """Σ Ω · term over R_k, the rows of study k and arm a with an outcome."""
-        return total(self.grid, self.grid.outcome_arms, _product(self.weights.outcome, term))
+        weighted = _product(self.weights.outcome, term)
+        return Total(self.grid, self.grid.outcome_arms, weighted).tracked()
 
     def mediator_sum(self, term: RowFunction) -> Tracked:
         """Σ W · term over R_p, the rows of study p and arm a* with a mediator."""
-        return total(self.grid, self.grid.mediator_arms, _product(self.weights.mediator, term))
+        weighted = _product(self.weights.mediator, term)
+        return Total(self.grid, self.grid.mediator_arms, weighted).tracked()
 
-    def target_sum(self, term: RowFunction) -> Tracked:
-        return total(self.grid, [self.grid.target], term)
+    def outcome_mean(self, term: RowFunction) -> Tracked:
+        return self._mean(self.grid.outcome_arms, term, self.weights.outcome).tracked()
+
+    def mediator_mean(self, term: RowFunction) -> Tracked:
+        return self._mean(self.grid.mediator_arms, term, self.weights.mediator).tracked()
+
+    def target_mean(self, term: RowFunction) -> Tracked:
+        return Ratio(self.grid, [self.grid.target], term, one).tracked()
 
     @cached_property
     def target_size(self) -> Tracked:
         """n₀."""
-        return self.target_sum(one)
+        return Total(self.grid, [self.grid.target], one).tracked()
+
+    def _mean(self, arms: list[list[Block]], term: RowFunction, weight: RowFunction) -> Ratio:
+        return Ratio(self.grid, arms, _product(weight, term), weight)
 
     def shift(
         self,
@@ -86,11 +97,10 @@ class Transport:
     ) -> RowFunction:
         """Move a prediction until its weighted residuals sum to zero within each arm."""
         if self.options.fluctuation == "linear":
-            cross = total(self.grid, arms, _product(weight, difference(response, initial)))
-            square = total(self.grid, arms, _product(weight, weight))
-            slope = cross / square
+            cross = _product(weight, difference(response, initial))
+            slope = Ratio(self.grid, arms, cross, _product(weight, weight))
             return lambda block: (
-                block.evaluate(initial) + slope.at(block.cells) * block.evaluate(weight)
+                block.evaluate(initial) + slope.predict(block) * block.evaluate(weight)
             )
         step = Regression(self.grid, arms, family, response, weight=weight, initial=initial)
         if step.unsolved:

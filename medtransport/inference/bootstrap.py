@@ -11,6 +11,7 @@ import numpy as np
 from .._parallel import Workers
 from .._types import Array
 from ..covariance import Covariance
+from ..degrees import Parts
 from ..design.sample import Sample
 from ..design.studies import Studies
 from ..errors import DataError, SpecificationError
@@ -76,6 +77,7 @@ def bootstrap(
         thetas = np.array([theta[method] for theta in good])
         deviations = (thetas - thetas.mean(axis=0)) / np.sqrt(len(good) - 1)
         covariances[method] = Covariance(thetas.shape[1], [(deviations, deviations)])
+        covariances[method].parts = Parts.resampled(thetas.shape[1], len(good))
     return covariances, notes, doubts
 
 

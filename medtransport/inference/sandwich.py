@@ -14,25 +14,31 @@ import numpy as np
 
 from .._types import Array
 from ..covariance import Covariance
+from ..degrees import Parts
 from ..design.sample import Sample
 from ..equations.blocks import Side
+from ..equations.leverage import sum_clusters
 from ..equations.steps import Step
 from ..equations.tracked import Ledger
 from ..nuisance.parametric import Parametric
+from .leftout import LeftOut
+from .study_part import StudyPart
 
 _CHUNK_SIZE = 2**23
 
 FitKey = tuple[Parametric, int]
 
 
-def sandwich(sample: Sample, ledgers: Sequence[Ledger]) -> Covariance:
-    """The joint covariance of the estimates whose derivatives are in the ledgers."""
-    influence = _Influence(sample, ledgers)
+def sandwich(sample: Sample, ledgers: Sequence[Ledger], left_out: bool = False) -> Covariance:
+    """The joint covariance of the ledgers' estimates; with `left_out`, HC3 and its parts."""
+    influence = _Influence(sample, ledgers, left_out)
     covariance = Covariance(influence.cells.size)
     loading = influence.shared_loading()
     cross, meat = np.zeros(loading.shape), influence.shared_penalties()
+    parts = []
     for study in range(len(sample.labels)):
         touched = influence.touched(study)
+        part = StudyPart(sample, study, touched, influence.cells, loading) if left_out else None
         everywhere, width = len(touched) == covariance.size, len(touched)
         gram = np.zeros((0, 0) if everywhere else (width, width))
         for chunk in _sum_clusters(sample, influence.chunks(study, touched, len(loading))):
@@ -44,20 +50,25 @@ def sandwich(sample: Sample, ledgers: Sequence[Ledger]) -> Covariance:
                 gram += own @ own.T
             cross[:, touched] += shared @ own.T
             meat += shared @ shared.T
+            if part:
+                part.add(chunk)
+        parts += part.found() if part else []
         if gram.size:
             covariance.add_block(touched, gram)
     for cells, gram in influence.penalties():
         covariance.add_block(cells, gram)
     if len(loading):
         covariance.add(loading, 2 * cross + meat @ loading)
+    if left_out:
+        covariance.parts = Parts.of(parts, loading)
     return covariance
 
 
 class _Influence:
     """Forms the influence of any rows from the ledgers."""
 
-    def __init__(self, sample: Sample, ledgers: Sequence[Ledger]) -> None:
-        self.sample = sample
+    def __init__(self, sample: Sample, ledgers: Sequence[Ledger], left_out: bool) -> None:
+        self.sample, self.left_out = sample, left_out
         shape = (len(ledgers), *ledgers[0].shape)
         self.cells = np.arange(np.prod(shape)).reshape(shape)
         self.steps: list[tuple[Step, Array, Array]] = []
@@ -96,7 +107,7 @@ class _Influence:
 
     def shared_penalties(self) -> Array:
         """What Firth's penalty adds to the squared scores of the fits that span studies."""
-        fits = [model.fits[number] for model, number in self.shared]
+        fits = [model.measured(number, self.left_out) for model, number in self.shared]
         sizes = [fit.sensitivity.shape[1] for fit in fits]
         meat, start = np.zeros((sum(sizes),) * 2), 0
         for fit, size in zip(fits, sizes, strict=True):
@@ -108,7 +119,7 @@ class _Influence:
     def penalties(self) -> Iterator[tuple[Array, Array]]:
         """For each penalized fit of one study: its cells, and what it adds to their covariance."""
         for model, number in self.own:
-            if (meat := model.fits[number].pseudo_meat) is not None:
+            if (meat := model.measured(number, self.left_out).pseudo_meat) is not None:
                 cells = np.unique(np.concatenate([c for c, _ in self.loadings[model, number]]))
                 loading = self._loading((model, number), cells)
                 yield cells, loading @ meat @ loading.T
@@ -133,6 +144,7 @@ class _Influence:
         own = {
             key: self._loading(key, touched) for key, owner in self.own.items() if owner == study
         }
+        corrected = LeftOut() if self.left_out else None
         length = max(_CHUNK_SIZE // max(width + n_shared, 1), 64)
         for start in range(span.start, span.stop, length):
             stop = min(start + length, span.stop)
@@ -141,16 +153,19 @@ class _Influence:
                 chunk[:width] = np.hstack(list(own.values())) @ self._scores(list(own), start, stop)
             if self.shared:
                 chunk[width:] = self._scores(self.shared, start, stop)
-            self._add_terms(chunk, slot, start, stop)
+            self._add_terms(chunk, slot, start, stop, corrected)
             yield start, chunk
 
-    def _add_terms(self, chunk: Array, slot: Array, start: int, stop: int) -> None:
+    def _add_terms(
+        self, chunk: Array, slot: Array, start: int, stop: int, corrected: LeftOut | None
+    ) -> None:
         for step, derivative, cells in self.steps:
             for block in step.blocks:
                 if block.rows[0] >= stop or block.rows[-1] < start:
                     continue
                 inside = slice(*np.searchsorted(block.rows, [start, stop]))
-                terms = step.multiplier(block, derivative) * block.evaluate(step.term).value
+                term = corrected.term(step, block) if corrected else block.evaluate(step.term).value
+                terms = step.multiplier(block, derivative) * term
                 lines, rows = slot[cells[block.cells].ravel()], block.rows[inside] - start
                 chunk[_rectangle(lines, rows)] += terms.reshape(len(lines), -1)[:, inside]
 
@@ -160,11 +175,10 @@ class _Influence:
             loading[np.searchsorted(among, cells)] += part
         return loading
 
-    @staticmethod
-    def _scores(fits: list[FitKey], start: int, stop: int) -> Array:
+    def _scores(self, fits: list[FitKey], start: int, stop: int) -> Array:
         parts = []
         for model, number in fits:
-            rows, scores = model.scores(number, start, stop)
+            rows, scores = model.scores(number, model.measured(number, self.left_out), start, stop)
             if len(rows) < stop - start:
                 scores, fitted = np.zeros((len(scores), stop - start)), scores
                 scores[:, rows - start] = fitted
@@ -192,7 +206,7 @@ def _sum_clusters(sample: Sample, chunks: Iterator[tuple[int, Array]]) -> Iterat
             continue
         stop = start + chunk.shape[1]
         cluster = sample.cluster[start:stop]
-        sums = np.add.reduceat(chunk, np.flatnonzero(np.diff(cluster, prepend=-1)), axis=1)
+        sums = sum_clusters(chunk, cluster)
         sums[:, 0] += carried
         continues = stop < len(sample) and sample.cluster[stop] == cluster[-1]
         carried = sums[:, -1] if continues else 0.0

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,25 @@ class Fit:
     #: For a penalized fit, the squared scores of the observations that the penalty adds. The
     #: rows alone would give a stratum with no events a variance near zero.
     pseudo_meat: Array | None = None
+    #: The likelihood, less the design that would take most of its memory, and its maximum.
+    solved: tuple[GLM | Multinomial, Array] | None = None
 
     @property
     def penalized(self) -> bool:
         return self.pseudo_meat is not None
+
+    def left_out(self, design: Array, cluster: Array | None) -> tuple[Fit, Fit]:
+        """The same fit with each of the two kinds of residual of `GLM.left_out`."""
+        assert self.solved is not None
+        model, coef = self.solved
+        model = replace(model, design=self.basis.transform.T @ design)
+        # The residuals of events have their own added observations.
+        meat = None if model.events and cluster is None else self.pseudo_meat
+        corrected, moving = (
+            replace(self, residuals=np.atleast_2d(residuals), pseudo_meat=meat)
+            for residuals in model.left_out(coef, cluster)
+        )
+        return corrected, moving
 
     def scores(self, positions: slice, design: Array) -> Array:
         """``[score, row]`` for some of the fitted rows, given their design."""
@@ -42,9 +58,15 @@ class Fit:
 
 
 def fit_model(
-    design: Array, response: Array, weight: Array, family: Any, n_classes: int, where: str
+    design: Array,
+    response: Array,
+    weight: Array,
+    family: Any,
+    n_classes: int,
+    where: str,
+    penalty: float = 1.0,
 ) -> Fit:
-    """Fit a GLM, or a multinomial logit if `family` is None."""
+    """Fit a GLM, or a multinomial logit if `family` is None; `penalty` scales Firth's."""
     if family is None and (n_classes - 1) * len(design) > MAX_COEFFICIENTS:
         raise DataError(
             f"With {n_classes} classes and {len(design)} columns, {where} has too many "
@@ -63,7 +85,9 @@ def fit_model(
         coef, converged = maximize(model.point, model.start(), 25 if model.can_separate else 100)
         penalized = not converged and model.can_separate
         if penalized:
-            coef, converged = maximize(model.penalized_point, model.start(), 1000, cautious=True)
+            coef, converged = maximize(
+                partial(model.penalized_point, strength=penalty), model.start(), 1000, cautious=True
+            )
         if not (converged and model.is_valid(coef)):
             raise DataError(
                 f"Cannot fit {where} to its {len(weight):,} rows: it does not converge to means "
@@ -74,8 +98,9 @@ def fit_model(
             np.atleast_2d(model.residuals(coef)),
             np.linalg.inv(model.information(coef)),
         )
-        pseudo_meat = model.pseudo_meat(coef) if penalized else None
+        pseudo_meat = penalty * model.pseudo_meat(coef) if penalized else None
     equations, size = len(residuals), len(coef)
     sensitivity = basis.transform @ inverse.reshape(equations, -1, size)
     coefficients = coef.reshape(equations, -1) @ basis.transform.T
-    return Fit(coefficients, basis, residuals, sensitivity.reshape(-1, size), pseudo_meat)
+    solved = replace(model, design=np.empty(0)), coef
+    return Fit(coefficients, basis, residuals, sensitivity.reshape(-1, size), pseudo_meat, solved)

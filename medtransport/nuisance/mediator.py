@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from statsmodels.genmod.families import Gaussian
 
 from .._types import Array
@@ -15,9 +14,8 @@ from ..equations.blocks import Block, Side
 from ..equations.tracked import Tracked, chain
 from ..errors import DataError
 from .parametric import Parametric
+from .quadrature import node_count, rule
 from .task import Predictor, Task
-
-NODES, _NODE_WEIGHTS = hermegauss(30)
 
 
 class Distribution(Protocol):
@@ -55,7 +53,10 @@ class Discrete:
 class Normal:
     """A Gaussian mediator. Each study has its own variance, also when the mean is pooled."""
 
+    n_nodes = 30
+
     def __init__(self, model: Predictor, task: Task, fitted: Array) -> None:
+        self.n_nodes = node_count(task.studies)
         self.model, self.observed = model, task.response
         sample = task.studies.sample
         residual = task.response - fitted
@@ -87,9 +88,8 @@ class Normal:
             self.model.predict(block, Side.MEDIATOR),
             self._variance(block, Side.MEDIATOR),
         )
-        z, sd = _leading(NODES), np.sqrt(variance.value)
+        (z, weights), sd = map(_leading, rule(self.n_nodes)), np.sqrt(variance.value)
         values = mean.value + sd * z
-        weights = _leading(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
         # The derivative goes through the density and not the nodes, d E[Q] = E[Q · d log f],
         # so no term of the outcome formula has to be differentiated.
         return values, chain(

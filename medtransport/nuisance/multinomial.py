@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..equations.leverage import left_out, whitening
 from ..equations.newton import Point
 
 _CHUNK_SIZE = 2**21
@@ -33,7 +34,7 @@ class Multinomial:
     design: Array
     response: Array
     weight: Array
-    can_separate = True
+    can_separate, events = True, False
 
     def start(self) -> Array:
         totals = np.bincount(self.response, self.weight, self.n_classes) + self.weight.mean() / 2
@@ -58,20 +59,20 @@ class Multinomial:
             self._move,
         )
 
-    def penalized_point(self, coef: Array) -> Point:
-        """The same with Firth's penalty, half the log determinant of the information."""
+    def penalized_point(self, coef: Array, strength: float = 1.0) -> Point:
+        """The same with a `strength` of Firth's penalty, half the information's log determinant."""
         probabilities = self._probabilities(coef)
         others = probabilities[1:]
         information = self._information(others, self.weight)
         sign, log_determinant = np.linalg.slogdet(information)
         if not sign > 0:
             return Point.invalid(coef)
-        adjustment, leverage = self._penalty(others, information)
+        adjustment, leverage = (strength * x for x in self._penalty(others, information))
         scores = self._residuals(probabilities) + self.weight * adjustment
         return Point(
             (scores @ self.design.T).ravel(),
             lambda: self._information(others, self.weight * (1 + self.weight * leverage)),
-            lambda: self._likelihood(probabilities) + log_determinant / 2,
+            lambda: self._likelihood(probabilities) + strength * log_determinant / 2,
             self._move,
         )
 
@@ -88,6 +89,24 @@ class Multinomial:
             cross = np.tile(weighted @ self.design[:, rows].T, count)
             meat += (count + 1) * weighted @ expanded.T - cross - cross.T
         return meat
+
+    def left_out(self, coef: Array, cluster: Array | None) -> tuple[Array, Array]:
+        """The `residuals` against the fit without each row, or without its cluster.
+
+        Each row counts as a logistic regression of its own class against the rest. That is
+        exact for two classes, and spares a matrix inverse per row for more.
+        """
+        probabilities = self._probabilities(coef)
+        own = probabilities[self.response, np.arange(len(self.response))]
+        curvature = self.weight * own / np.maximum(1 - own, 1e-12)
+        white = whitening(self._information(probabilities[1:], self.weight))
+        residuals = self._residuals(probabilities) / self.weight
+        for rows, scores in self._chunks(residuals, cluster):
+            units = None if cluster is None else cluster[rows]
+            residuals[:, rows] *= left_out(
+                white @ scores, curvature[rows], self.weight[rows], units
+            )
+        return residuals, residuals
 
     def _penalty(self, others: Array, information: Array) -> tuple[Array, Array]:
         """Per unit of weight: each row's share of the penalty's gradient, and its leverage."""
@@ -120,12 +139,15 @@ class Multinomial:
     def _move(self, step: Array) -> Array:
         return np.abs(step.reshape(self.n_classes - 1, -1) @ self.design).max()
 
-    def _chunks(self, factors: Array) -> Iterator[tuple[slice, Array]]:
-        """Slices of rows, each with the design multiplied by every line of `factors`."""
+    def _chunks(
+        self, factors: Array, cluster: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Slices of whole clusters, each with the design multiplied by every line of `factors`."""
         size = len(factors) * len(self.design)
-        length = max(_CHUNK_SIZE // size, 256)
-        for start in range(0, len(self.response), length):
-            rows = slice(start, start + length)
+        starts = np.arange(0, len(self.response), max(_CHUNK_SIZE // size, 256))
+        if cluster is not None:
+            starts = np.unique(np.searchsorted(cluster, cluster[starts]))
+        for rows in map(slice, starts, [*starts[1:], None]):
             yield rows, (factors[:, None, rows] * self.design[:, rows]).reshape(size, -1)
 
     def _information(self, others: Array, weight: Array) -> Array:

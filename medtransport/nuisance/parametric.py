@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from operator import itemgetter
 
 import numpy as np
 
 from .._types import Array
 from ..equations.blocks import Block, Side
+from ..equations.leverage import sum_clusters
 from ..equations.tracked import Tracked, chain, linear
 from ..errors import listing
 from .fit import Fit, fit_model
 from .multinomial import softmax
 from .task import Task
+
+# Firth's full penalty pulls risks towards a half. That steadies a weight, but in Q it is bias.
+_OUTCOME_PENALTY = 0.2
 
 
 class Parametric:
@@ -44,9 +49,13 @@ class Parametric:
         task = self.task
         design, response = task.design.build(rows), task.response[rows]
 
+        penalty = _OUTCOME_PENALTY if task.name == "outcome" else 1.0
+
         def fit(weight: Array) -> Fit:
             classes = len(task.classes)
-            return fit_model(design, response, weight, task.family, classes, task.where(group))
+            return fit_model(
+                design, response, weight, task.family, classes, task.where(group), penalty
+            )
 
         weight = task.studies.sample.weight[rows]
         if not task.members or np.ptp(weight) == 0:
@@ -79,13 +88,42 @@ class Parametric:
         coef = self.coef[block.studies(side)[..., 0], equation]
         return linear((self, side, equation), block.cells, coef, design)
 
-    def scores(self, number: int, start: int, stop: int) -> tuple[Array, Array]:
+    def measured(self, number: int, left_out: bool) -> Fit:
+        """A fit with the residuals that the covariance is made of."""
+        return self._left_out[number][0] if left_out else self.fits[number]
+
+    def scores(self, number: int, fit: Fit, start: int, stop: int) -> tuple[Array, Array]:
         """The rows of a fit that lie between two rows of the sample, and their scores."""
         positions = slice(*np.searchsorted(self.rows[number], [start, stop]))
-        rows, fit = self.rows[number][positions], self.fits[number]
+        rows = self.rows[number][positions]
         if not len(rows):
             return rows, np.empty((fit.sensitivity.shape[1], 0))
         return rows, fit.scores(positions, self.task.design.build(rows))
+
+    def change(self, block: Block, equation: int) -> Array | None:
+        """``[column, row]``: how far each row, or its cluster, has pulled the coefficients.
+
+        It is None unless this is the model whose residuals the block's terms hold.
+        """
+        if block.side is None or self.task.name != block.side.name.lower():
+            return None
+        sample, (number, _) = block.sample, self.sources[block.study]
+        start, stop = block.rows[0], block.rows[-1] + 1
+        if sample.cluster is not None:
+            first, last = sample.cluster[[start, stop - 1]]
+            start, stop = np.searchsorted(sample.cluster, [first, last + 1])
+        rows, scores = self.scores(number, self._left_out[number][1], start, stop)
+        sensitivity = np.split(self.fits[number].sensitivity, self.coef.shape[1])[equation]
+        changes = sum_clusters(sensitivity @ scores, sample.clusters(rows), spread=True)
+        return changes[:, np.searchsorted(rows, block.rows)]
+
+    @cached_property
+    def _left_out(self) -> list[tuple[Fit, Fit]]:
+        design, sample = self.task.design, self.task.studies.sample
+        return [
+            fit.left_out(design.build(rows), sample.clusters(rows))
+            for fit, rows in zip(self.fits, self.rows, strict=True)
+        ]
 
     @property
     def notes(self) -> list[str]:

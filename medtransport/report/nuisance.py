@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._types import Array, Label
+from ..equations.leverage import sum_clusters
 from ..nuisance.crossfit import CrossFitted
 from ..nuisance.parametric import Parametric
 from .tables import ShowsSummary, Summary
@@ -25,10 +26,11 @@ class MultinomialFit(ShowsSummary):
     nobs: int
     reference: Any
     penalized: bool
+    cov_type: str
 
     def summary(self) -> Summary:
         summary = Summary()
-        facts = {"Reference": self.reference, "Rows": f"{self.nobs:,}", "Covariance": "sandwich"}
+        facts = {"Reference": self.reference, "Rows": f"{self.nobs:,}", "Covariance": self.cov_type}
         summary.add_facts("Multinomial logit" + " with Firth's penalty" * self.penalized, facts)
         for label in self.params:
             frame = pd.DataFrame({"coef": self.params[label], "std err": self.bse[label]})
@@ -57,12 +59,14 @@ class LearnedFit(ShowsSummary):
         return summary
 
 
-def present(model: Parametric | CrossFitted) -> dict[Label, Any]:
+def present(model: Parametric | CrossFitted, left_out: bool) -> dict[Label, Any]:
     """A model's fits by study. Studies that share a fit get the same object."""
     labels, fits = model.task.studies.sample.labels, {}
     for number, group in enumerate(model.task.groups):
         fit = (
-            _parametric(model, number) if isinstance(model, Parametric) else _learned(model, number)
+            _parametric(model, number, left_out)
+            if isinstance(model, Parametric)
+            else _learned(model, number)
         )
         fits.update({labels[study]: fit for study in sorted(group)})
     return fits
@@ -77,17 +81,24 @@ def _learned(model: CrossFitted, number: int) -> LearnedFit:
     )
 
 
-def _parametric(model: Parametric, number: int) -> Any:
+def _parametric(model: Parametric, number: int, left_out: bool) -> Any:
     task, fit, rows = model.task, model.fits[number], model.rows[number]
     kept = [j for j in range(len(task.design.names)) if j not in fit.basis.aliased]
     names = [task.design.names[j] for j in kept]
-    cov = _covariance(model, number)
+    cov = _covariance(model, number, left_out)
     if task.family is None:
         se = np.sqrt(np.diag(cov)).reshape(fit.coef.shape)
         params, bse = (
             pd.DataFrame(x[:, kept].T, names, list(task.classes[1:])) for x in (fit.coef, se)
         )
-        return MultinomialFit(params, bse, len(rows), task.classes[0], fit.penalized)
+        return MultinomialFit(
+            params,
+            bse,
+            len(rows),
+            task.classes[0],
+            fit.penalized,
+            "HC3" if left_out else "sandwich",
+        )
     left = task.design.formula.left
     response = pd.Series(
         task.response[rows], name=left[0].name if left else _response_name(task.name)
@@ -100,7 +111,8 @@ def _parametric(model: Parametric, number: int) -> Any:
         glm = GLM(response, design, task.family, var_weights=sample.weight[rows])
         results = glm.fit(start_params=fit.coef[0, kept], maxiter=0)
     results._results.cov_params_default = cov[np.ix_(kept, kept)]
-    results._results.cov_type = "HC0" if sample.cluster is None else "cluster"
+    kinds = ("HC3", "CR3") if left_out else ("HC0", "cluster")
+    results._results.cov_type = kinds[sample.cluster is not None]
     results._results.method = "Firth" if fit.penalized else "Newton"
     results._results.converged = True
     return results
@@ -110,12 +122,9 @@ def _response_name(model: str) -> str:
     return model.replace("_missing", " observed").replace("propensity_given_mediator", "treated")
 
 
-def _covariance(model: Parametric, number: int) -> Array:
-    sample = model.task.studies.sample
-    rows, scores = model.scores(number, 0, len(sample))
-    if sample.cluster is not None:
-        starts = np.flatnonzero(np.diff(sample.cluster[rows], prepend=-1))
-        scores = np.add.reduceat(scores, starts, axis=1)
-    fit = model.fits[number]
+def _covariance(model: Parametric, number: int, left_out: bool) -> Array:
+    sample, fit = model.task.studies.sample, model.measured(number, left_out)
+    rows, scores = model.scores(number, fit, 0, len(sample))
+    scores = sum_clusters(scores, sample.clusters(rows))
     meat = scores @ scores.T + (0 if fit.pseudo_meat is None else fit.pseudo_meat)
     return fit.sensitivity @ meat @ fit.sensitivity.T

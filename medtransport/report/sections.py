@@ -166,18 +166,29 @@ def add_cells(summary: Summary, title: str, table: pd.DataFrame, se: float, forc
     )
 
 
-def add_tests(
-    summary: Summary, title: str, tests: Mapping[tuple[str, str], tuple[float, int, float, str]]
-) -> None:
-    """Add Wald tests: statistic, df, p-value and any reason for not applying, by source, kind."""
-    rows = []
-    for (source, kind), (statistic, df, p, reason) in tests.items():
-        values = ["n/a", "", ""] if reason else [number(statistic), df, pvalue(p)]
-        rows.append([f"{source.title()} studies", kind, *values])
-        summary.add_notes(reason)
-    headers = ["Differences between", "Test", "Chi-square", "df", "p-value"]
+def test_columns(tests: Sequence[Any]) -> tuple[list[str], list[list[str]]]:
+    """The headings and the cells of Wald tests, as F statistics if any has a denominator."""
+    as_f, rows = any(np.isfinite(test.df_denom) for test in tests), []
+    for test in tests:
+        if test.reason:
+            rows.append(["n/a", "", ""])
+            continue
+        df = f"{test.df}, {test.df_denom:.0f}" if as_f else str(test.df)
+        rows.append([number(test.statistic / test.df**as_f), df, pvalue(test.pvalue)])
+    return ["F" if as_f else "Chi-square", "df", "p-value"], rows
+
+
+def add_tests(summary: Summary, title: str, tests: Mapping[tuple[str, str], Any]) -> None:
+    """Add Wald tests by source and kind, with the reasons of those that do not apply."""
+    headers, cells = test_columns(list(tests.values()))
+    headers = ["Differences between", "Test", *headers]
+    rows = [
+        [f"{source.title()} studies", kind, *values]
+        for (source, kind), values in zip(tests, cells, strict=True)
+    ]
+    summary.add_notes(*(test.reason for test in tests.values()))
     summary.tables.append(Table(rows, headers, title, stubs=2))
-    if not all(reason for *_, reason in tests.values()):
+    if not all(test.reason for test in tests.values()):
         summary.add_notes(
             "Each cell of the grid pairs one study's outcome model with one study's mediator "
             "distribution. A marginal test compares the studies' averages; a joint test compares "

@@ -104,13 +104,15 @@ class Estimates:
             return np.zeros(len(self.values))
         return np.nan_to_num(divide((self.between**2).sum(axis=0), self.se**2))
 
-    @property
+    @cached_property
     def df(self) -> Array:
-        """Rubin's degrees of freedom; infinite when nothing was imputed."""
-        if self.between is None:
-            return np.full(len(self.values), np.inf)
-        share = self.missing_information
-        return np.where(share > 1e-5, (len(self.between) - 1) / share.clip(1e-5) ** 2, np.inf)
+        """Degrees of freedom: Satterthwaite's over the studies, and Rubin's over imputations."""
+        parts, inverse = self.covariance.parts, np.zeros(len(self.values))
+        if parts is not None:
+            inverse += parts.inverse_df(self.se**2 * (1 - self.missing_information))
+        if self.between is not None:
+            inverse += self.missing_information**2 / (len(self.between) - 1)
+        return np.where(inverse > 1e-10, 1 / inverse.clip(1e-10, 1), np.inf)
 
     @property
     def statistics(self) -> Array:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
+from ..record import Record
 from .estimates import Estimates
 from .weights import SOURCES, Weights
 
 #: Eigenvalues below this fraction of the largest do not count towards the rank.
 RANK_TOLERANCE = 1e-10
+_UNITS_PER_CONTRAST = 10
 
 
 class Wald(NamedTuple):
@@ -18,14 +20,15 @@ class Wald(NamedTuple):
     statistic: float = np.nan
     df: int = 0
     pvalue: float = np.nan
-    #: Finite after multiple imputation, when statistic / df is referred to an F distribution.
+    #: Finite where the covariance is uncertain; statistic / df is then referred to an F.
     df_denom: float = np.inf
 
 
-def wald(estimates: Estimates, contrast: Any, null: Any = 0.0) -> Wald:
+def wald(estimates: Estimates, contrast: Any, null: Any = 0.0, factor_noise: float = 0.0) -> Wald:
     """Test ``contrast @ estimates = null`` on as many degrees of freedom as the rank allows.
 
-    The rows of `contrast` should have comparable units.
+    The rows of `contrast` should have comparable units. `factor_noise` is the relative variance
+    of a factor that all the estimates share.
     """
     tested = estimates.linear(contrast)
     covariance, between = tested.covariance.matrix(), tested.between
@@ -40,37 +43,85 @@ def wald(estimates: Estimates, contrast: Any, null: Any = 0.0) -> Wald:
         return Wald()
     whiten = axes[:, kept] / np.sqrt(variances[kept])
     statistic = float((((tested.values - null) @ whiten) ** 2).sum())
-    increase = 0.0 if between is None else float(((between @ whiten) ** 2).sum()) / df
-    if between is None or increase < 1e-5:
+    statistic, inverse_df = _under_the_null(statistic, df, factor_noise), 0.0
+    if (parts := tested.covariance.parts) is not None and (noise := parts.inverse_wishart(whiten)):
+        # Hotelling's T², for a covariance as uncertain as one from 1 / noise observations.
+        remaining = max(1 / noise - df + 1, 1e-3)
+        statistic, inverse_df = statistic * remaining * noise, 1 / remaining
+    if between is not None and (increase := float(((between @ whiten) ** 2).sum()) / df) > 1e-5:
+        # A few imputations cannot estimate a whole between-imputation matrix, so the D1 test
+        # uses only the average relative increase in variance.
+        statistic /= 1 + increase
+        t = df * (len(between) - 1)
+        if t > 4:
+            inverse_df += 1 / (4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2)
+        else:
+            inverse_df += 2 / (t * (1 + 1 / df) * (1 + 1 / increase) ** 2)
+    if inverse_df < 1e-10:
         return Wald(statistic, df, float(special.chdtrc(df, statistic)))
-    # A few imputations cannot estimate a whole between-imputation matrix, so the D1 test uses
-    # only the average relative increase in variance.
-    statistic /= 1 + increase
-    t = df * (len(between) - 1)
-    if t > 4:
-        df_denom = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-    else:
-        df_denom = t * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2
-    return Wald(statistic, df, float(special.fdtrc(df, df_denom, statistic / df)), df_denom)
+    pvalue = float(special.fdtrc(df, 1 / inverse_df, statistic / df))
+    return Wald(statistic, df, pvalue, 1 / inverse_df)
 
 
-def too_wide(df: int, rows: int) -> bool:
-    """Whether a test has so many contrasts that inverting their estimated covariance misleads."""
-    return df > max(100, rows / 20)
+def _under_the_null(statistic: float, df: int, factor_noise: float) -> float:
+    """Take out of the variance of β·Δα its term Δα²·var(β), which the null makes zero.
+
+    What is left tests Δα. The products differ only if β is not zero either, so the result is
+    held to the significance of β.
+    """
+    if factor_noise <= 0:
+        return statistic
+    ceiling = special.chdtri(df, max(special.chdtrc(1, 1 / factor_noise), 1e-300))
+    freed = statistic / max(1 - factor_noise * statistic, 1e-9)
+    return float(max(statistic, min(freed, ceiling)))
 
 
-def all_equal(estimates: Estimates) -> Wald:
+def _factor_noise(margins: Estimates) -> float:
+    """var(β) / β² for margins β·α, whose covariance off the diagonal is var(β)·α·α′."""
+    products = np.outer(margins.values, margins.values)
+    np.fill_diagonal(products, 0)
+    size = (products**2).sum()
+    return float((margins.covariance.matrix() * products).sum() / size) if size else 0.0
+
+
+def all_equal(estimates: Estimates, factor_noise: float = 0.0) -> Wald:
     """Test that two or more estimates have one mean."""
     # Orthonormal contrasts make the pseudo-inverse independent of the order of the estimates.
-    return wald(estimates, linalg.helmert(len(estimates.values)))
+    return wald(estimates, linalg.helmert(len(estimates.values)), factor_noise=factor_noise)
 
 
-def heterogeneity(cells: Estimates, weights: Weights, source: str, kind: str) -> Wald:
-    """Test that the studies of `source` agree, on average or within every row or column."""
+def heterogeneity(
+    cells: Estimates, weights: Weights, source: str, kind: str, products: bool = False
+) -> Wald:
+    """Test that the studies of `source` agree, on average or within every row or column.
+
+    With `products`, each cell is taken to be close to an outcome factor times a mediator factor.
+    """
     if kind == "marginal":
-        return all_equal(cells.average(weights.margins(source)))
+        margins = cells.average(weights.margins(source))
+        return all_equal(margins, _factor_noise(margins) if products else 0.0)
     factors = [
         linalg.helmert(size) if name == source else np.eye(size)
         for name, size in zip(SOURCES, weights.shape, strict=True)
     ]
     return wald(cells, sparse.kron(*map(sparse.csr_matrix, factors), format="csr"))
+
+
+def joint_obstacle(test: Wald, record: Record | None) -> str:
+    """Why a joint test of a fit would not hold its level, or nothing if it does."""
+    if record is None:
+        return ""
+    if record.shares_models:
+        return (
+            "A joint test is withheld: with a shared outcome or mediator formula the cells are "
+            "curved functions of a few coefficients, and it would reject far too often."
+        )
+    units = min(s.clusters or s.outcome_rows or s.mediator_rows or np.inf for s in record.studies)
+    # Only HC3's degrees of freedom know how few rows carry the covariance.
+    uncounted = record.cov_type != "HC3" and test.df > units / _UNITS_PER_CONTRAST
+    if uncounted or test.df_denom < test.df or test.df > max(100, record.nobs / 20):
+        return (
+            "A joint test is withheld: there are too few rows, clusters or resamples to estimate "
+            "the covariance of so many contrasts."
+        )
+    return ""

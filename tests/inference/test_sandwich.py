@@ -83,7 +83,9 @@ def test_equals_jackknife(variant):
     name, changes, options = VARIANTS[variant]
 
     def fits(data):
-        return build(data, weights="w", cluster="group", **changes).compare(**options)
+        return build(data, weights="w", cluster="group", **changes).compare(
+            cov_type="sandwich", **options
+        )
 
     data = small(name)
     expected = jackknife(data, lambda d: np.array([fit.theta for fit in fits(d).values()]))
@@ -106,7 +108,7 @@ def test_source_target_with_a_third_arm_equals_jackknife(fuse):
             weights="w",
             cluster="group",
         )
-        return (model.fused() if fuse else model).fit()
+        return (model.fused() if fuse else model).fit(cov_type="sandwich")
 
     data = small("binary").query("study != 'target'")
     cov = jackknife(data, lambda d: fit(d).theta.to_numpy())
@@ -116,7 +118,7 @@ def test_source_target_with_a_third_arm_equals_jackknife(fuse):
 @pytest.mark.parametrize("by", ["female", "half"])
 def test_joint_covariance_of_subgroups_equals_jackknife(by):
     def fit(data):
-        return build(data, weights="w", cluster="group").fit_subgroups(by)
+        return build(data, weights="w", cluster="group").fit_subgroups(by, cov_type="sandwich")
 
     data = small("binary")
     cov = jackknife(data, lambda d: np.ravel(fit(d).params))
@@ -134,7 +136,9 @@ def test_chunking_and_factoring_change_nothing(monkeypatch, target, integration)
     monkeypatch.setattr(blocks, "_KEEP_SIZE", 0)
     monkeypatch.setattr(sandwich, "_CHUNK_SIZE", 1)
     monkeypatch.setattr(covariance, "DENSE_SIZE", 20)
-    assert_same(model.fit(), expected)
+    found = model.fit()
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-6)
 
 
 def test_integer_weights_are_repeated_rows():
@@ -143,8 +147,8 @@ def test_integer_weights_are_repeated_rows():
     data["person"] = np.arange(len(data))
     repeated = data.loc[data.index.repeat(data.times)]
     weighted, copies = (
-        build(data, weights="times").compare(),
-        build(repeated, cluster="person").compare(),
+        build(data, weights="times").compare(cov_type="sandwich"),
+        build(repeated, cluster="person").compare(cov_type="sandwich"),
     )
     for method in METHODS:
         assert_same(weighted[method], copies[method])

@@ -2,7 +2,7 @@
 
     python -m tests.simulations.evidence [names] [--runs N] [--jobs N]
 
-A name selects every setting that contains it, such as "right", "missing" or "rows-150".
+A name selects every setting that contains it, such as "gaussian", "large" or "rows-150".
 """
 
 import argparse
@@ -10,11 +10,11 @@ from pathlib import Path
 
 import medtransport as mt
 
-from .designs import SETTINGS
+from .settings import SETTINGS
 from .tables import report
 
 #: All settings share it, so those of one world analyse the same frames.
-SEED = 1
+SEED = 2026
 
 
 def main(arguments=None):
@@ -22,7 +22,7 @@ def main(arguments=None):
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("names", nargs="*", help=f"from {', '.join(SETTINGS)}; by default all")
-    parser.add_argument("--runs", type=int, help="by default 1,000, or 200 with learners")
+    parser.add_argument("--runs", type=int, help="by default the setting's own number")
     parser.add_argument("--jobs", type=int, help="workers; -1 uses all cores")
     parser.add_argument("--folder", type=Path, default="simulation-runs", help="for saved runs")
     options = parser.parse_args(arguments)

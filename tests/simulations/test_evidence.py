@@ -6,25 +6,28 @@ import statsmodels.formula.api as smf
 
 import medtransport as mt
 
-from .designs import RIGHT, SETTINGS, Standard, Variant
 from .evidence import main
+from .paper import RIGHT, Paper
+from .settings import SETTINGS, truth
+from .trials import Trials
 
 
 def test_two_quadratures_agree_on_the_standard_design():
-    np.testing.assert_allclose(Variant().true_nie(), Standard().true_nie(), atol=1e-8)
+    np.testing.assert_allclose(truth(Paper())[0], mt.datasets.true_effects(), atol=1e-8)
 
 
 def test_true_components():
-    truth = SETTINGS["right-missing"].truth()
-    names = ["pooled", "mediator corrected", "outcome corrected", "interaction corrected"]
-    expected = [0.0381886, 3.09485e-5, 9.31631e-5, 1.82249e-6]
-    np.testing.assert_allclose([truth[name] for name in names], expected, rtol=1e-5)
+    values = truth(Paper())[1]
+    found = [values[name] for name in ("nie", "mediator", "outcome", "interaction")]
+    np.testing.assert_allclose(found, [0.0381886, 3.09485e-5, 9.31631e-5, 1.82249e-6], rtol=1e-5)
 
 
-def test_the_null_design_has_an_effect_and_no_heterogeneity():
-    nie = SETTINGS["null-missing"].world.true_nie()
-    assert nie.min() > 0.03
-    assert np.ptp(nie) == 0
+@pytest.mark.parametrize("binary", [False, True])
+def test_large_trials_recover_their_truth(binary):
+    world = Trials(binary, sizes=(40_000, 40_000))
+    data = world.draw(np.random.default_rng(0))
+    grid = mt.MetaMediation.from_formula(**world.arguments, data=data).fit("gformula").effect()
+    assert (abs(grid.params - truth(world)[0].ravel()) < 4 * grid.bse).all()
 
 
 def test_the_continuous_truth_is_the_mean_of_simulated_counterfactuals():
@@ -35,12 +38,12 @@ def test_the_continuous_truth_is_the_mean_of_simulated_counterfactuals():
         world.risk(2, 1, world.mediator_mean(4, a, c1, c2) + noise, c1, c2) for a in (0, 1)
     )
     gain = treated - control
-    assert world.true_nie()[1, 3] == pytest.approx(gain.mean(), abs=4 * gain.sem())
+    assert truth(world)[0][1, 3] == pytest.approx(gain.mean(), abs=4 * gain.sem())
 
 
-@pytest.mark.parametrize("world", [Standard(), Variant()])
+@pytest.mark.parametrize("world", [Paper(400_000), Paper(400_000, on_mediator=(1.4,) * 5)])
 def test_the_right_formulas_recover_a_study_s_coefficients(world):
-    rows = world.draw(400_000, True, np.random.default_rng(0)).query("S == 1")
+    rows = world.draw(np.random.default_rng(0)).query("S == 1")
     rows = rows.assign(no_m=rows["M"].isna().astype(int), no_y=rows["Y"].isna().astype(int))
     expected = {
         RIGHT["outcome"]: {"band": -8, "C2": 0.5, "M": 2, "C2:M": 1, "A": 0.2, "C2:A": 1},
@@ -57,11 +60,11 @@ def test_the_right_formulas_recover_a_study_s_coefficients(world):
 
 
 def test_the_command_prints_every_table_and_resumes(tmp_path, capsys):
-    arguments = ["right-complete", "outcome-wrong-complete", "--folder", str(tmp_path)]
+    arguments = ["few-trials", "opt", "--folder", str(tmp_path)]
     main([*arguments, "--runs", "2"])
     printed = capsys.readouterr().out
-    assert printed.count("## ") == 7
-    assert "| right-complete | 2 | 0 |" in printed
+    assert printed.count("## ") == 4
+    assert "| few-trials | 2 | 0 |" in printed
     assert "nan" not in printed
     main([*arguments, "--runs", "2"])
     assert capsys.readouterr().out == printed
@@ -70,4 +73,4 @@ def test_the_command_prints_every_table_and_resumes(tmp_path, capsys):
 def test_an_unknown_setting_is_refused(capsys):
     with pytest.raises(SystemExit):
         main(["rihgt"])
-    assert "right-missing" in capsys.readouterr().err
+    assert "large-right" in capsys.readouterr().err

@@ -1,0 +1,109 @@
+"""How precisely a covariance is itself known, which gives t and F their degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ._types import Array
+
+_CHUNK = 256
+
+
+class Part(NamedTuple):
+    """One study's share of a covariance, ``root.T @ root``, and its degrees of freedom."""
+
+    study: int
+    #: The columns of `root` are these estimates, and then the scores that studies share.
+    positions: Array
+    root: Array
+    df: float
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The independent, uncertain parts of a covariance. Whatever they leave counts as known.
+
+    The rows of ``(own + shared @ loading) @ jacobian.T`` are the roots of the parts, one under
+    another. That product is formed only for the estimates that are reported.
+    """
+
+    own: Any
+    shared: Array
+    loading: Array
+    jacobian: Any
+    #: For each row, its study and that study's degrees of freedom.
+    study: Array
+    df: Array
+    #: One over the degrees of freedom of the whole, as for a bootstrap.
+    least: Any = 0.0
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], loading: Array) -> Parts:
+        size = loading.shape[1]
+        identity = sparse.identity(size, format="csr")
+        own = [
+            sparse.csr_matrix(p.root[:, : len(p.positions)]) @ identity[p.positions] for p in parts
+        ]
+        shared = [part.root[:, len(part.positions) :] for part in parts]
+        rows = [len(part.root) for part in parts]
+        return cls(
+            sparse.vstack([identity[:0], *own], format="csr"),
+            np.vstack([np.empty((0, len(loading))), *shared]),
+            loading,
+            identity,
+            np.repeat([part.study for part in parts], rows).astype(int),
+            np.repeat([part.df for part in parts], rows),
+        )
+
+    @classmethod
+    def resampled(cls, size: int, resamples: int) -> Parts:
+        return replace(cls.of([], np.empty((0, size))), least=1 / (resamples - 1))
+
+    @classmethod
+    def mean(cls, fits: Sequence[Parts]) -> Parts:
+        """The parts of the mean of several imputations' covariances."""
+        scale = 1 / np.sqrt(len(fits))
+        return cls(
+            sparse.block_diag([fit.own for fit in fits], format="csr"),
+            sparse.block_diag([fit.shared for fit in fits]).toarray(),
+            sparse.block_diag([fit.loading for fit in fits]).toarray(),
+            sparse.hstack([fit.jacobian for fit in fits], format="csr") * scale,
+            np.concatenate([fit.study for fit in fits]),
+            np.concatenate([fit.df for fit in fits]),
+            np.mean([fit.least for fit in fits]) / len(fits),
+        )
+
+    def transform(self, jacobian: Any) -> Parts:
+        return replace(self, jacobian=sparse.csr_matrix(jacobian) @ self.jacobian)
+
+    def inverse_df(self, variances: Array) -> Array:
+        """One over Satterthwaite's degrees of freedom, for estimates with these variances."""
+        inverse = np.full(len(variances), float(self.least))
+        for start in range(0, len(variances), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            total = np.where(variances[some] > 0, variances[some], np.inf)
+            for root, df in self._roots(self.jacobian[some]):
+                inverse[some] += np.minimum((root**2).sum(axis=0) / total, 1) ** 2 / df
+        return inverse
+
+    def inverse_wishart(self, whiten: Array) -> float:
+        """One over the degrees of freedom of the Wishart matrix that varies as much in total.
+
+        `whiten` takes the estimates to contrasts whose covariance is the identity.
+        """
+        size, variation = whiten.shape[1], 0.0
+        for root, df in self._roots(self.jacobian):
+            white = root @ whiten
+            gram = white.T @ white if len(white) > size else white @ white.T
+            variation += ((gram**2).sum() + np.trace(gram) ** 2) / df
+        return float(self.least) + variation / (size * (size + 1))
+
+    def _roots(self, jacobian: Any) -> list[tuple[Array, float]]:
+        roots = (self.own @ jacobian.T).toarray() + self.shared @ (jacobian @ self.loading.T).T
+        studies = (self.study == study for study in np.unique(self.study))
+        return [(roots[rows], self.df[rows].mean()) for rows in studies]

@@ -1,0 +1,59 @@
+"""One study's part of the covariance, and how many of its rows or clusters carry that part."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array
+from ..degrees import Part
+from ..design.sample import Sample
+
+#: With more rows or clusters, or more degrees of freedom, a study's part counts as known.
+_MANY_UNITS, _MANY_DF = 20_000, 2_000
+#: The same for a study's influence as the target, which reaches every cell.
+_MANY_IN_TARGET = 50
+
+
+class StudyPart:
+    """Collects the influence of a study's units on the cells of its own row and column."""
+
+    def __init__(
+        self, sample: Sample, study: int, touched: Array, cells: Array, loading: Array
+    ) -> None:
+        span = sample.span(study)
+        self.study, self.units = study, sample.count_clusters(study) or span.stop - span.start
+        own = np.zeros(cells.shape, bool)
+        own[:, :, study : study + 1] = True
+        own[:, sample.outcome_studies == study] = True
+        if self.units <= _MANY_IN_TARGET:
+            own.flat[touched] = True
+        self.positions = np.flatnonzero(own) if self.units <= _MANY_UNITS else touched[:0]
+        # Where the positions are among the lines of a chunk; a shared fit may be all they have.
+        self.direct = np.isin(self.positions, touched)
+        self.lines = np.r_[
+            np.flatnonzero(own.flat[touched]), len(touched) + np.arange(len(loading))
+        ]
+        self.loading, self.chunks = loading[:, self.positions], list[Array]()
+
+    def add(self, chunk: Array) -> None:
+        """Take ``[touched cells and then shared scores, unit]``."""
+        if len(self.positions):
+            self.chunks.append(chunk[self.lines])
+
+    def found(self) -> list[Part]:
+        if not self.chunks:
+            return []
+        lines, width = np.hstack(self.chunks), int(self.direct.sum())
+        influence = self.loading.T @ lines[width:]
+        influence[self.direct] += lines[:width]
+        if not influence.any():
+            return []
+        squares = (influence / np.abs(influence).max()) ** 2
+        # Half of what the kurtosis implies, since a small sample understates its own kurtosis.
+        carrying = (squares.sum(axis=1) ** 2).sum() / (squares**2).sum()
+        df = min(carrying / max(1 - carrying / self.units, 1e-9), max(self.units - 1, 1))
+        if df > _MANY_DF:
+            return []
+        # The triangle depends on the sums of squares alone, so it discloses no unit's values.
+        root = np.linalg.qr(lines.T, mode="r")
+        return [Part(self.study, self.positions[self.direct], np.asarray(root), df)]

@@ -1,0 +1,35 @@
+"""Gauss–Hermite rules for a Gaussian mediator, with no more nodes than the outcome needs."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from numpy.polynomial.hermite_e import hermegauss
+from statsmodels.genmod.families import Gaussian
+
+from .._types import Array
+from ..design.studies import Studies
+from ..equations.tracked import is_identity
+
+_MOST_NODES = 30
+
+
+@cache
+def rule(count: int) -> tuple[Array, Array]:
+    """Standard normal values and their probabilities."""
+    nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def node_count(studies: Studies) -> int:
+    """How many values of the mediator Q is averaged over."""
+    mediator, family = studies.mediator, studies.outcome.family
+    if mediator is not None and mediator.support is not None:
+        return len(mediator.support)
+    if not (isinstance(family, Gaussian) and is_identity(family.link)):
+        return _MOST_NODES
+    name, design = studies.spec.mediators[0], studies.designs["outcome"]
+    if any(f.name != name for f in design.factors.values() if name in f.expression.columns):
+        return _MOST_NODES
+    # Q is a straight line in the mediator, and two nodes give its mean and its derivatives.
+    return 2
