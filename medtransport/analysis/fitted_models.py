@@ -33,7 +33,7 @@ class FittedModels(Mapping[str, Any]):
         if name not in self._used:
             raise KeyError(f"This fit has no {name!r} model. {suggestion(name, self._used)}")
         model = self._used[name]
-        return {} if model is None else present(model)
+        return {} if model is None else present(model, self._options.left_out)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._used)

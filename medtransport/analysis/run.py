@@ -106,13 +106,14 @@ class Analysis:
             t.at_limit = False
             estimate = METHODS[method].estimate(t)
             theta = self._checked(estimate, t)
-            if self.options.covariance == "sandwich":
+            if self.options.covariance in ("HC3", "sandwich"):
                 ledgers.append(differentiate(estimate.theta))
             elif self.options.covariance == "eif" and estimate.final:
                 ledgers.append(differentiate(augmented(t, *estimate.final), nuisance_fixed=True))
             models = FittedModels(t.nuisance, self.options)
             targets.append(TargetFit(theta, self._description(method, t), models))
-        covariance = sandwich(self.data.sample, ledgers) if ledgers else Covariance(0)
+        sample, left_out = self.data.sample, self.options.left_out
+        covariance = sandwich(sample, ledgers, left_out) if ledgers else Covariance(0)
         if not np.isfinite(covariance.variances()).all():
             raise DataError(
                 "The covariance is not finite, because some weights or predictions are extreme. "
@@ -193,5 +194,5 @@ def _check_methods(methods: Sequence[str], options: Options) -> None:
     if options.cov_type == "eif" and singly_robust:
         raise SpecificationError(
             f"cov_type='eif' is not the variance of {listing(singly_robust)}; it holds for "
-            "'onestep' and 'tmle' only. Use 'sandwich' or 'bootstrap'."
+            "'onestep' and 'tmle' only. Use 'HC3' or 'bootstrap'."
         )

@@ -56,7 +56,7 @@ def analyse_conventionally(data: ModelData, options: Options, method: str) -> Co
     else:
         notes += scoring
         for name, (stage, effect, parts) in linear.items():
-            report = partial(stage, data, mediator=mediator)
+            report = partial(stage, data, mediator=mediator, left_out=options.left_out)
             approaches[name] = _run(sample, sources, report, effect, parts)
     if pooled := [name for name in data.spec.formulas if data.spec.is_pooled(name)]:
         notes.append(

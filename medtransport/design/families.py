@@ -81,6 +81,10 @@ class Family:
         """The canonical family whose link carries TMLE's shifts and the regression for b."""
         return self.for_learners()
 
+    def are_events(self, response: Array) -> bool:
+        """Whether each response is a single yes or no."""
+        return self.most_classes == 2 and bool(((response == 0) | (response == 1)).all())
+
     def excludes(self, response: Array) -> Array:
         return (response < self.low) | (response > self.high)
 

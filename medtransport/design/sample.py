@@ -90,6 +90,10 @@ class Sample(Studies):
         rows, mediators, outcomes, dropped = map(int, (*sizes, self.dropped[study]))
         return Counts(rows, mediators, outcomes, dropped, self.count_clusters(study))
 
+    def clusters(self, rows: Array | slice) -> Array | None:
+        """The cluster of each of some rows, if there are clusters."""
+        return None if self.cluster is None else self.cluster[rows]
+
     def count_clusters(self, study: int) -> int | None:
         return None if self.cluster is None else len(np.unique(self.cluster[self.span(study)]))
 

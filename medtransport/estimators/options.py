@@ -43,7 +43,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("integration", self.integration, (None, "auto", "density", "regression"))
         check_choice("sequential_link", self.sequential_link, ("canonical", "identity"))
-        check_choice("cov_type", self.cov_type, (None, "sandwich", "eif", "bootstrap"))
+        check_choice("cov_type", self.cov_type, (None, "HC3", "sandwich", "eif", "bootstrap"))
         check_choice("fluctuation", self.fluctuation, ("weighted", "linear"))
         check_choice("normalize", self.normalize, (True, False))
         check_count("folds", self.folds, least=2)
@@ -55,7 +55,7 @@ class Options:
             raise SpecificationError(
                 f"trim is the largest weight allowed, a positive number, not {trim!r}."
             )
-        if self.by_model and self.cov_type == "sandwich":
+        if self.by_model and self.cov_type in ("HC3", "sandwich"):
             raise SpecificationError(
                 "A learner has no estimating equation for the sandwich. Use cov_type='eif', the "
                 "default with learners."
@@ -63,7 +63,12 @@ class Options:
 
     @property
     def covariance(self) -> str:
-        return self.cov_type or ("eif" if self.by_model else "sandwich")
+        return self.cov_type or ("eif" if self.by_model else "HC3")
+
+    @property
+    def left_out(self) -> bool:
+        """Whether the covariance measures each residual against the fit without its row."""
+        return self.covariance == "HC3"
 
     @property
     def by_model(self) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from functools import cached_property
 from ..design.families import Family, Gaussian
 from ..design.model_data import ModelData
 from ..equations.blocks import Block, RowFunction, RowSets, Side
-from ..equations.steps import Regression, one, total
+from ..equations.steps import Ratio, Regression, Total, one
 from ..equations.tracked import Tracked
 from ..errors import DataError
 from ..nuisance.folds import Learning
-from ..nuisance.mediator import NODES
 from ..nuisance.models import Nuisance
+from ..nuisance.quadrature import node_count
 from ..nuisance.sequential import regression_for_b
 from ..nuisance.support import check_range
 from .options import Options
@@ -28,7 +28,7 @@ class Transport:
         self.weights = TransportWeights(nuisance, options)
         depth = 1
         if options.integration == "density" and data.mediator is not None:
-            depth = len(NODES if data.mediator.support is None else data.mediator.support)
+            depth = node_count(data)
         self.sets = RowSets(data.sample, nuisance.target.rows, depth)
         #: The scales on which Q and b are shifted; that of b is also its regression's.
         self.q_family = data.outcome.family.for_shifts()
@@ -66,19 +66,30 @@ class Transport:
 
     def outcome_sum(self, term: RowFunction) -> Tracked:
         """Σ Ω · term over R_k, the rows of study k and arm a with an outcome."""
-        return total(self.sets, self.sets.outcome_arms, _product(self.weights.outcome, term))
+        weighted = _product(self.weights.outcome, term)
+        return Total(self.sets, self.sets.outcome_arms, weighted).tracked()
 
     def mediator_sum(self, term: RowFunction) -> Tracked:
         """Σ W · term over R_p, the rows of study p and arm a* with a mediator."""
-        return total(self.sets, self.sets.mediator_arms, _product(self.weights.mediator, term))
+        weighted = _product(self.weights.mediator, term)
+        return Total(self.sets, self.sets.mediator_arms, weighted).tracked()
 
-    def target_sum(self, term: RowFunction) -> Tracked:
-        return total(self.sets, [self.sets.target], term)
+    def outcome_mean(self, term: RowFunction) -> Tracked:
+        return self._mean(self.sets.outcome_arms, term, self.weights.outcome).tracked()
+
+    def mediator_mean(self, term: RowFunction) -> Tracked:
+        return self._mean(self.sets.mediator_arms, term, self.weights.mediator).tracked()
+
+    def target_mean(self, term: RowFunction) -> Tracked:
+        return Ratio(self.sets, [self.sets.target], term, one).tracked()
 
     @cached_property
     def target_size(self) -> Tracked:
         """n₀."""
-        return self.target_sum(one)
+        return Total(self.sets, [self.sets.target], one).tracked()
+
+    def _mean(self, arms: list[list[Block]], term: RowFunction, weight: RowFunction) -> Ratio:
+        return Ratio(self.sets, arms, _product(weight, term), weight)
 
     def shift(
         self,
@@ -90,11 +101,10 @@ class Transport:
     ) -> RowFunction:
         """Move a prediction until its weighted residuals sum to zero within each arm."""
         if self.options.fluctuation == "linear":
-            cross = total(self.sets, arms, _product(weight, difference(response, initial)))
-            square = total(self.sets, arms, _product(weight, weight))
-            slope = cross / square
+            cross = _product(weight, difference(response, initial))
+            slope = Ratio(self.sets, arms, cross, _product(weight, weight))
             return lambda block: (
-                block.evaluate(initial) + slope.at(block.cells) * block.evaluate(weight)
+                block.evaluate(initial) + slope.predict(block) * block.evaluate(weight)
             )
         step = Regression(self.sets, arms, family, response, weight=weight, initial=initial)
         if step.unsolved:

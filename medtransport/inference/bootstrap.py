@@ -19,6 +19,7 @@ from ..estimators.options import Options
 from ..estimators.transport import transports
 from ..nuisance.folds import Learning
 from .covariance import Covariance
+from .degrees import Parts
 
 _BATCH = 10
 
@@ -73,6 +74,7 @@ def bootstrap(
         thetas = np.array([theta[method] for theta in good])
         deviations = (thetas - thetas.mean(axis=0)) / np.sqrt(len(good) - 1)
         covariances[method] = Covariance(thetas.shape[1], [(deviations, deviations)])
+        covariances[method].parts = Parts.resampled(thetas.shape[1], len(good))
     return covariances, notes, doubts
 
 

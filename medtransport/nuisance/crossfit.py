@@ -28,9 +28,7 @@ class CrossFitted:
         self.group_of = {
             study: number for number, group in enumerate(setup.groups) for study in group
         }
-        binary = (
-            setup.family.most_classes == 2 and np.isin(setup.response[setup.among], (0, 1)).all()
-        )
+        binary = setup.family.are_events(setup.response[setup.among])
         self.n_classes = len(setup.classes) if setup.family.multinomial else 2 * int(binary)
         self.learner = resolve_learner(
             learning.learner(setup.name), setup.name, setup.family, self.n_classes

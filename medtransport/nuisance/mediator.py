@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from .._types import Array
 from ..design.responses import Response
@@ -13,9 +12,7 @@ from ..errors import DataError
 from .coefficients import Coefficients
 from .crossfit import CrossFitted
 from .parametric import Parametric
-
-NODES, _NODE_WEIGHTS = hermegauss(30)
-
+from .quadrature import node_count, rule
 
 #: Estimators use only the `predict`, `log_odds` and `notes` that these have in common.
 Predictor = Coefficients | CrossFitted
@@ -52,6 +49,7 @@ class Normal:
         self, model: Predictor, variance: Coefficients, drift: Array | None = None
     ) -> None:
         self.model, self.variance, self._drift = model, variance, drift
+        self.n_nodes = node_count(model.setup.data)
 
     @classmethod
     def fit(cls, model: Predictor) -> Normal:
@@ -78,9 +76,8 @@ class Normal:
             self.model.predict(block, Side.MEDIATOR),
             self._variance(block, Side.MEDIATOR),
         )
-        z, sd = _leading(NODES), np.sqrt(variance.value)
+        (z, weights), sd = map(_leading, rule(self.n_nodes)), np.sqrt(variance.value)
         values = mean.value + sd * z
-        weights = _leading(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
         # The derivative goes through the density and not the nodes, d E[Q] = E[Q · d log f],
         # so no term of the outcome formula has to be differentiated.
         return values, chain(

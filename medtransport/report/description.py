@@ -1,5 +1,6 @@
 """What a fit says about itself: everything the summary prints besides the estimates."""
 
+import re
 from dataclasses import dataclass, field
 
 from .._types import Label
@@ -20,7 +21,7 @@ class FitDescription:
 
     #: A key of `METHODS`.
     method: str
-    #: "sandwich", "eif" or "bootstrap".
+    #: "HC3", "sandwich", "eif" or "bootstrap".
     cov_type: str
     target: str
     outcome: str
@@ -51,6 +52,14 @@ class FitDescription:
             [study.label for study in self.studies if study.outcome_rows],
             [study.label for study in self.studies if study.mediator_rows],
         )
+
+    @property
+    def shares_models(self) -> bool:
+        """Whether the outcome or the mediator formula names the study column."""
+        left = self.formulas.get("membership", "").partition("~")[0].strip()
+        study = re.sub(r"""^(?:[CQ]\(["']?)+|["']?\)+$""", "", left)
+        named = re.compile(rf"(?<!\w){re.escape(study)}(?!\w)").search
+        return bool(study) and any(named(self.formulas[x]) for x in ("outcome", "mediator"))
 
     @property
     def nobs(self) -> int:

@@ -15,7 +15,6 @@ from ..inference.covariance import Covariance
 from ..report import sections
 from ..report.frames import LabelledEstimates
 from ..report.tables import Summary, TextTable
-from ..report.text import number, pvalue
 from ..synthesis.effects import EFFECTS, PooledEffects, on_scale
 from ..synthesis.estimates import Estimates
 from ..synthesis.wald import all_equal
@@ -95,15 +94,11 @@ class TargetResults(FitCollection[Label], LabelledEstimates):
         return WaldTest(null, reason=reason)
 
     def _conclude(self, summary: Summary, scale: str, a: int, weights: WeightsLike) -> None:
-        pooled, rows = self._pooled(scale, a, weights), []
-        for effect in EFFECTS:
-            test = self._test_equal(pooled, effect, scale)
-            values = [number(test.statistic), test.df, pvalue(test.pvalue)]
-            rows.append(
-                [sections.effect_label(effect, scale), *(values if test.df else ["n/a", "", ""])]
-            )
-            summary.add_notes(test.reason)
-        headers = ["Effect", "Chi-square", "df", "p-value"]
+        pooled = self._pooled(scale, a, weights)
+        tests = [self._test_equal(pooled, effect, scale) for effect in EFFECTS]
+        headers, cells = sections.test_columns(tests)
+        rows = [[sections.effect_label(e, scale), *c] for e, c in zip(EFFECTS, cells, strict=True)]
+        summary.add_notes(*(test.reason for test in tests))
         summary.tables.append(
-            TextTable(rows, headers, "Wald tests that the targets' effects are equal")
+            TextTable(rows, ["Effect", *headers], "Wald tests that the targets' effects are equal")
         )

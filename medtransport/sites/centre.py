@@ -93,7 +93,8 @@ def from_summaries(
     check_models(sites, spec, asked)
     sampling = Sampling(weights=weights, cluster=cluster, missing=missing)
     data, mediator_values = read_data(sites, frame, spec, sampling)
-    sources, options = [sites[label] for label in data.sample.labels[:-1]], Options("density")
+    sources = [sites[label] for label in data.sample.labels[:-1]]
+    options = Options("density", cov_type="sandwich")
     with np.errstate(all="ignore"):
         # Columns are matched first, so that a term which a site lacks is reported as just that.
         models = predictors.shared_models(data, sources, mediator_values)
