@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from medtransport.inference.covariance import Covariance
-from medtransport.report.description import FitDescription, StudyCounts
+from medtransport.inference.description import FitDescription, StudyCounts
 from medtransport.results.fit import Results
 from medtransport.results.grid import EffectGrid
 

@@ -9,8 +9,8 @@ from ..design.sample import Target
 from ..design.studies import Counts
 from ..errors import listing
 from ..estimators.options import Options
+from ..inference.description import FitDescription, StudyCounts
 from ..nuisance.models import Nuisance
-from ..report.description import FitDescription, StudyCounts
 
 
 def describe_fit(

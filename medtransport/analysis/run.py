@@ -22,10 +22,10 @@ from ..estimators.options import Options
 from ..estimators.transport import Transport, transports
 from ..inference.bootstrap import bootstrap
 from ..inference.covariance import DENSE_SIZE, Covariance
+from ..inference.description import FitDescription
 from ..inference.sandwich import sandwich
 from ..nuisance.folds import Learning, assign_folds
 from ..nuisance.learner import PLAIN
-from ..report.description import FitDescription
 from .describe import describe_fit, describe_options
 from .fitted_models import FittedModels
 

@@ -18,7 +18,7 @@ from .._types import Array
 from ..estimators.methods import METHODS
 from ..inference.covariance import Covariance
 from ..inference.degrees import Parts
-from ..report.description import FitDescription, StudyCounts
+from ..inference.description import FitDescription, StudyCounts
 from .files import Format, atomic_write, reading
 
 FORMAT = Format("medtransport.results", 2)

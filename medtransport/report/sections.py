@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimators.methods import METHODS
-from .description import FitDescription
+from ..inference.description import FitDescription
 from .frames import select
 from .tables import WIDTH, Summary, TextTable
 from .text import level, number, percent, pvalue, width

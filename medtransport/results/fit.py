@@ -17,9 +17,9 @@ from ..analysis.run import MethodFit
 from ..diagnostics import Diagnostics
 from ..errors import DataError, SpecificationError
 from ..inference.covariance import Covariance
+from ..inference.description import FitDescription
 from ..io import archive
 from ..report import sections
-from ..report.description import FitDescription
 from ..report.frames import LabelledEstimates, tidy
 from ..report.tables import ShowsSummary, Summary
 from ..report.text import percent

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, SpecificationError, check_choice
+from ..inference.description import FitDescription
 from ..report import plots, sections
-from ..report.description import FitDescription
 from ..report.frames import LabelledEstimates, shown, tidy
 from ..report.tables import ShowsSummary, Summary
 from ..synthesis import anova

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..errors import SpecificationError
 from ..inference.covariance import Covariance
 from ..inference.degrees import Parts
-from ..report.description import FitDescription
+from ..inference.description import FitDescription
 from .fit import Results
 
 

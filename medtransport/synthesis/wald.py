@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
-from ..report.description import FitDescription
+from ..inference.description import FitDescription
 from .estimates import Estimates
 from .weights import SOURCES, StudyWeights
 
