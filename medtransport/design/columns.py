@@ -6,7 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -17,7 +17,7 @@ from .._types import Array
 from ..errors import DataError, listing
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[-+−]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
-_PLACEHOLDERS = {"", ".", "-", "?", "n/a", "na", "nan", "<na>", "null"}
+_PLACEHOLDERS = {".", "-", "?", "n/a", "na", "nan", "<na>", "null"}
 # A declared categorical with this few levels is a rating scale, even if some levels are numbers.
 _LONGEST_SCALE = 12
 
@@ -32,6 +32,13 @@ class Column:
     #: Whether the user stored it as a categorical, and as an ordered one.
     declared: bool = False
     ordered: bool = False
+    #: int or bool, if the user stored the numbers as such.
+    stored_as: type | None = None
+    #: For dates and times, which only a term can turn into numbers: `values` are positions here.
+    dates: pd.Index | None = field(default=None, repr=False)
+    #: After `take`: the column over all of the user's rows, and each row's position there.
+    whole: Column | None = field(default=None, repr=False)
+    origin: Array | None = field(default=None, repr=False)
 
     @property
     def present(self) -> Array:
@@ -52,31 +59,46 @@ class Column:
     def take(self, rows: Array, keep: Array | None = None) -> Column:
         """Some rows, made missing outside `keep`, and without the levels that no longer occur."""
         values = self.values[rows] if keep is None else np.where(keep, self.values[rows], np.nan)
+        origin = rows if self.origin is None else self.origin[rows]
+        taken = replace(self, values=values, whole=self.whole or self, origin=origin)
         if self.levels is None:
-            return replace(self, values=values)
+            return taken
         present = ~np.isnan(values)
         used, values[present] = np.unique(values[present], return_inverse=True)
-        return replace(self, values=values, levels=tuple(self.levels[int(i)] for i in used))
+        return replace(taken, levels=tuple(self.levels[int(i)] for i in used))
 
     def as_numbers(self) -> Column:
         """The same column with booleans, or categories that are all numbers, as numbers."""
+        self.refuse_dates()
         if self.levels is None or not all(map(is_number, self.levels)):
             return self
         lookup = np.array([*self.levels, np.nan], dtype=float)
-        return Column(self.name, lookup[np.nan_to_num(self.values, nan=-1).astype(int)])
+        values = lookup[np.nan_to_num(self.values, nan=-1).astype(int)]
+        return Column(self.name, values, stored_as=bool if self.is_boolean else None)
 
-    def series(self, values: Array) -> pd.Series:
-        """Present values in the form that a formula's code expects."""
-        if self.levels is None:
-            return pd.Series(values, name=self.name, copy=True)
-        codes = values.astype(int)
-        if self.is_boolean:
-            return pd.Series(np.array(self.levels)[codes], name=self.name)
-        categories = pd.Index(self.levels)
-        return pd.Series(pd.Categorical.from_codes(codes, categories, self.ordered), name=self.name)
+    def series(self, values: Array, as_stored: bool = False) -> pd.Series:
+        """Values in the form that a formula's code expects; numbers as floats, or `as_stored`."""
+        if self.levels is None and self.dates is None:
+            exact = as_stored and self.stored_as and (values == np.round(values)).all()
+            kind = (bool if self.stored_as is bool else np.int64) if exact else float
+            return pd.Series(values.astype(kind), name=self.name)
+        codes = np.nan_to_num(values, nan=-1).astype(int)
+        labels = pd.Index(self.levels) if self.dates is None else self.dates
+        if self.declared and not self.is_boolean:
+            return pd.Series(pd.Categorical.from_codes(codes, labels, self.ordered), name=self.name)
+        return pd.Series(labels.take(codes), name=self.name).where(codes >= 0)
+
+    def refuse_dates(self) -> None:
+        """Raise if this holds dates or times, for a use that needs numbers or labels."""
+        if self.dates is not None:
+            raise DataError(
+                f"Column {self.name!r} holds dates or times, which no model can use as they are. "
+                f"Convert it to a number, such as an age in years or {self.name}.dt.year."
+            )
 
     def refuse_numbers_as_text(self) -> None:
-        """Raise if this looks like a numeric column that was read as text."""
+        """Raise if this looks like a numeric column that was read as text, or holds dates."""
+        self.refuse_dates()
         levels = self.levels or ()
         text = [level for level in levels if isinstance(level, str)]
         if not text or (self.declared and len(levels) <= _LONGEST_SCALE):
@@ -140,8 +162,11 @@ def look_alikes(labels: Iterable[object]) -> list[object]:
     return []
 
 
-def read_levels(name: str, series: pd.Series) -> Column:
-    """Read any column as levels, in a categorical's own order or else sorted."""
+def read_levels(name: str, series: pd.Series, keep_blank: bool = False) -> Column:
+    """Read any column as levels, in a categorical's own order or else sorted.
+
+    Blank text is how most file formats leave a label out, so it counts as missing.
+    """
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     try:
         codes, found = (
@@ -153,6 +178,8 @@ def read_levels(name: str, series: pd.Series) -> Column:
         raise DataError(f"Column {name!r} must hold one number or label per row.") from error
     # Arrow and nullable floats can hold NaN beside their own missing value.
     labels = [plain(value) if value == value else None for value in found]
+    if not keep_blank:
+        labels = [None if isinstance(x, str) and not x.strip() else x for x in labels]
     levels = list(dict.fromkeys(label for label in labels if label is not None))
     levels = levels if declared else sort_levels(levels)
     position = {level: float(i) for i, level in enumerate(levels)}
@@ -164,17 +191,20 @@ def read_levels(name: str, series: pd.Series) -> Column:
 def read_column(name: str, series: pd.Series) -> Column:
     """Read a column as numbers if it holds nothing else, and otherwise as levels."""
     kind = series.dtype.kind
-    if kind in "mMc" or isinstance(series.dtype, pd.PeriodDtype) or _holds_dates(series):
-        raise DataError(
-            f"Column {name!r} holds dates, times or complex numbers, which no model can use as "
-            "they are. Convert it to a number first, such as an age in years."
-        )
+    if kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Convert it to real ones.")
+    if holds_dates(series):
+        codes, dates = pd.factorize(series, sort=series.dtype != object)
+        return Column(name, np.where(codes < 0, np.nan, codes), dates=dates)
     if kind in "iuf":
-        return Column(name, series.to_numpy(dtype=float, na_value=np.nan, copy=True))
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return Column(name, values, stored_as=None if kind == "f" else int)
     column = read_levels(name, series)
     return column if column.declared or column.is_boolean else column.as_numbers()
 
 
-def _holds_dates(series: pd.Series) -> bool:
+def holds_dates(series: pd.Series) -> bool:
+    if series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype):
+        return True
     kinds = ("date", "datetime", "datetime64", "timedelta", "time", "period")
     return series.dtype == object and pd.api.types.infer_dtype(series, skipna=True) in kinds

@@ -8,15 +8,27 @@ from .._types import Array
 from ..errors import DataError, listing, suggestion
 from .columns import Column, plain
 
+# With more values than this, a numeric treatment is a dose and not a set of arms.
+_MOST_ARMS, _MOST_FRACTIONAL_ARMS = 12, 6
+
 
 def choose_arms(column: Column, rows: Array, treated: Any, control: Any) -> tuple[float, float]:
     """The control and the treated value of a treatment column, judged by some of its rows."""
+    column.refuse_dates()
     values = np.unique(column.values[rows & column.present])
     by_label = {column.label(value): float(value) for value in values}
     found = f"The treatment {column.name!r} has {len(values)} level{'s' * (len(values) != 1)}"
     found += f" ({listing(by_label)})." if by_label else "."
     if len(values) < 2:
         raise DataError(f"{found} Every source study needs a treated and a control arm.")
+    most = _MOST_FRACTIONAL_ARMS if (values % 1).any() else _MOST_ARMS
+    named = all(level is not None and plain(level) in by_label for level in (control, treated))
+    if column.levels is None and len(values) > most and not named:
+        raise DataError(
+            f"The treatment {column.name!r} is a quantity with {len(values):,} values, from "
+            f"{values[0]:g} to {values[-1]:g}, but only two arms can be compared. Make a column "
+            "that says which of two arms each row is in."
+        )
     chosen = {}
     for argument, level in (("control", control), ("treated", treated)):
         if level is None:

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,16 +16,20 @@ import patsy
 
 from .._types import Array
 from ..errors import DataError, SpecificationError, listing
-from .columns import Column, plain, read_levels
+from . import r_syntax
+from .columns import Column, holds_dates, plain, read_levels
 from .formula import PATSY_NAMES, Expression, placeholder
 from .limits import MAX_LEVELS
+
+_WITNESSES = 200
 
 
 class Factor:
     """The values of an expression, with its levels, knots and centres fixed.
 
     The code sees only rows where all its columns are present, so ``center(x)`` learns from
-    numbers alone and ``I(x > 0)`` stays missing where x is.
+    numbers alone and ``I(x > 0)`` stays missing where x is. It sees them in the user's order, and
+    a term that depends on that order, such as ``x.shift()``, sees the rows left out too.
 
     Attributes
     ----------
@@ -36,21 +43,39 @@ class Factor:
         self.name = expression.name
         self.code = expression.code
         self.columns = [columns[name] for name in expression.columns]
+        if ".cat." in self.code:  # text serves as a categorical wherever the code asks for one
+            self.columns = [replace(c, declared=True) for c in self.columns]
         self.present = np.logical_and.reduce([column.present for column in self.columns])
         self.levels: tuple[Any, ...] | None = None
-        self.contrast: Any = None
-        if not expression.categorical:
-            for column in self.columns:
-                column.refuse_numbers_as_text()
-        result = self._run(self._observed())
+        # Probes that replace a column's values have no place among the user's rows.
+        placed = (c.origin for c in self.columns if c.origin is not None)
+        origin = next((x for x in placed if len(x) == len(self.present)), None)
+        rows = np.flatnonzero(self.present)
+        self._rows = rows if origin is None else rows[np.argsort(origin[rows], kind="stable")]
+        self._as_stored = False
+        self._refuse_random_effects()
+        try:
+            result = self._first_run()
+        except SpecificationError:
+            self._refuse_numbers_as_text()
+            raise
         self._learn_levels(result)
-        coded = self._coded(result, int(self.present.sum()))
+        coded = self._coded(result, len(rows))
+        if origin is not None:
+            coded = self._with_neighbours(coded, origin[self._rows])
         self.values = np.full((len(coded), len(self.present)), np.nan)
-        self.values[:, self.present] = coded
+        self.values[:, self._rows] = coded
+        self._witness = self._testify()
 
     def __getstate__(self) -> dict[str, Any]:
-        # patsy's transforms cannot be pickled; they learn the same again from the columns.
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+        # patsy's transforms and contrasts cannot be pickled; the columns give the same again.
+        return {k: v for k, v in vars(self).items() if k not in ("_compiled", "contrast")}
+
+    @cached_property
+    def contrast(self) -> Any:
+        """The contrast that the term passes to ``C``, or None."""
+        result = self._run(self._observed())
+        return None if _unbox(result) is result else result.contrast
 
     @property
     def undefined(self) -> Array:
@@ -69,6 +94,11 @@ class Factor:
         )
         if self.code == placeholder(0) and self.levels == self.columns[0].levels:
             return inputs[0][..., None, :]
+        if self._witness is not None and not _same(self._testify(), self._witness):
+            raise SpecificationError(
+                f"The term {self.name} no longer gives the values that it gave when the model was "
+                "built, so something that it reads has changed. Build the model again."
+            )
         coded = self._coded(self._run([x.ravel() for x in inputs]), inputs[0].size)
         if not np.isfinite(coded).all():
             raise SpecificationError(
@@ -99,13 +129,80 @@ class Factor:
         names = {**PATSY_NAMES, **self.expression.scope, **self._variables(self._observed())}
         self.code = ast.unparse(_Freezer(names).visit(ast.parse(self.code, mode="eval")))
         vars(self).pop("_compiled", None)
+        self._witness = self._testify()
+
+    def _refuse_random_effects(self) -> None:
+        """Python would read R's ``(x | g)`` as an operation on bits."""
+        if self.expression.categorical or not (found := re.search(r"\| (\w+)$", self.code)):
+            return
+        for i, column in enumerate(self.columns):
+            if found[1] == placeholder(i) and not (column.is_boolean or column.stored_as is bool):
+                raise SpecificationError(f"Cannot use ({self.name}). {r_syntax.RANDOM_EFFECTS}")
+
+    def _refuse_numbers_as_text(self) -> None:
+        for column in self.columns:
+            if column.levels is not None and not self.expression.categorical:
+                column.refuse_numbers_as_text()
+
+    def _first_run(self) -> Any:
+        """Evaluate the code, and settle whether it gets integers as such or as floats.
+
+        Floats serve wherever they give a quantity, since integers overflow and truncate in
+        silence. Bits, indexing and conversion to text need the stored type.
+        """
+        stored = {column.stored_as for column in self.columns} - {None}
+        # Except between columns, ^ is meant as a power: integers would accept it, floats do not.
+        power = "^" in re.sub(r"_column_\d+ \^ _column_", "", self.code)
+        if not stored or power or self.expression.column:
+            return self._run(self._observed())
+        with suppress(SpecificationError):
+            result = self._run(self._observed())
+            if int not in stored or _is_quantity(result):
+                return result
+        self._as_stored = True
+        vars(self).pop("_compiled", None)
+        with suppress(SpecificationError):
+            return self._run(self._observed())
+        self._as_stored = False
+        vars(self).pop("_compiled", None)
+        return self._run(self._observed())
+
+    def _with_neighbours(self, coded: Array, positions: Array) -> Array:
+        """The values again from all the user's rows, if some are left out and order matters."""
+        wholes = [column.whole for column in self.columns if column.whole]
+        if self.expression.column or not wholes or len(wholes[0].values) == len(positions):
+            return coded
+        backwards = self._run([values[::-1] for values in self._observed()])
+        if _same(self._coded(backwards, len(positions))[:, ::-1], coded):
+            return coded
+        variables = {}
+        for i, (column, observed) in enumerate(zip(self.columns, self._observed(), strict=True)):
+            values = np.full(len(wholes[0].values), np.nan)
+            values[positions] = observed
+            # The study column alone has no whole: it is made for the rows in use.
+            source = column.whole or replace(column, values=values)
+            variables[placeholder(i)] = source.series(source.values, self._as_stored)
+        return self._coded(self._evaluate(variables), len(wholes[0].values))[:, positions]
+
+    def _testify(self) -> Array | None:
+        """The values on a few rows, to notice a change that no snapshot could keep out."""
+        if not self.expression.scope.has_own_code:
+            return None
+        rows = self._rows[:: len(self._rows) // _WITNESSES + 1]
+        try:
+            data = _unbox(self._run([column.values[rows] for column in self.columns]))
+        except SpecificationError:  # a term such as qcut may need more rows
+            return None
+        if self.levels is None:
+            return np.asarray(data, dtype=float)
+        return read_levels(self.name, pd.Series(data)).values
 
     def _observed(self) -> list[Array]:
-        return [column.values[self.present] for column in self.columns]
+        return [column.values[self._rows] for column in self.columns]
 
     def _variables(self, inputs: Sequence[Array]) -> dict[str, pd.Series]:
         pairs = enumerate(zip(self.columns, inputs, strict=True))
-        return {placeholder(i): column.series(values) for i, (column, values) in pairs}
+        return {placeholder(i): c.series(values, self._as_stored) for i, (c, values) in pairs}
 
     @cached_property
     def _compiled(self) -> tuple[patsy.EvalFactor, dict[str, Any]]:
@@ -119,29 +216,46 @@ class Factor:
     def _run(self, inputs: Sequence[Array]) -> Any:
         if self.code == placeholder(0):
             return self.columns[0].series(inputs[0])
+        return self._evaluate(self._variables(inputs))
+
+    def _evaluate(self, variables: dict[str, pd.Series]) -> Any:
         try:
             with np.errstate(all="ignore"):
                 factor, state = self._compiled
-                return factor.eval(state, self._variables(inputs))
+                return factor.eval(state, variables)
         except Exception as error:  # the code is the user's, and may raise anything
             cause = error.__cause__ or error
             text = [column.name for column in self.columns if column.levels is not None]
             hint = f" Note that {listing(text)} holds labels, not numbers." if text else ""
-            hint += " A power is written I(x**2)." if "^" in self.name else ""
+            hint += f" {r_syntax.POWERS}" if "^" in self.name else ""
+            if self.expression.scope.get("poly") is np.poly:
+                hint += f" {r_syntax.FUNCTIONS['poly']}"
             raise SpecificationError(
                 f"Cannot evaluate the term {self.name}: {type(cause).__name__}: {cause}.{hint}"
             ) from error
 
     def _learn_levels(self, result: Any) -> None:
         data, declared = _unbox(result), None
+        self.contrast = None
         if data is not result:
             self.contrast, declared = result.contrast, result.levels
-        elif np.ndim(data) != 1 or pd.Series(data).infer_objects().dtype.kind in "iuf":
+        elif np.ndim(data) != 1:
             return
+        elif holds_dates(series := pd.Series(data).infer_objects()):
+            for column in self.columns:
+                column.refuse_dates()
+            raise DataError(f"The term {self.name} gives dates or times. Make it give numbers.")
+        else:
+            # Digits stored as text are meant as text only if the term makes something of them.
+            count, numeric = series.nunique(), series.dtype.kind in "iuf"
+            if count < 2 or (not numeric and count in [len(c.levels or ()) for c in self.columns]):
+                self._refuse_numbers_as_text()
+            if numeric:
+                return
         if declared is not None:
             self.levels = tuple(map(plain, declared))
         else:
-            column = read_levels(self.name, pd.Series(data))
+            column = read_levels(self.name, pd.Series(data), keep_blank=True)
             levels = column.levels if column.is_boolean else column.take(column.present).levels
             self.levels = (False, True) if column.is_boolean else levels
         if len(self.levels or ()) > MAX_LEVELS:
@@ -157,10 +271,25 @@ class Factor:
             raise SpecificationError(f"The term {self.name} must give one value for each row.")
         if self.levels is None:
             return np.asarray(data, dtype=float).reshape(size, -1).T
-        found = read_levels(self.name, pd.Series(data))
+        found = read_levels(self.name, pd.Series(data), keep_blank=True)
         position = {level: i for i, level in enumerate(self.levels)}
         lookup = np.array([position.get(level, np.nan) for level in found.levels or ()] + [np.nan])
         return lookup[np.nan_to_num(found.values, nan=-1).astype(int)][None]
+
+
+def _is_quantity(result: Any) -> bool:
+    if _unbox(result) is not result:
+        return False
+    values = np.asarray(result)
+    return bool(values.dtype.kind == "f" and values.size and 0 < np.ptp(values) < np.inf)
+
+
+def _same(one: Array | None, other: Array) -> bool:
+    """Equal but for rounding, which depends on the order of a sum."""
+    if one is None or one.shape != other.shape:
+        return False
+    tolerance = 1e-9 * np.abs(other[np.isfinite(other)]).max(initial=0)
+    return np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)
 
 
 def _unbox(result: Any) -> Any:

@@ -19,6 +19,8 @@ import patsy.builtins
 from patsy.parse_formula import parse_formula
 
 from ..errors import SpecificationError, suggestion
+from . import r_syntax
+from .snapshot import snapshot
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
@@ -74,6 +76,11 @@ class Scope(dict[str, Any]):
         return Scope(self)
 
     @property
+    def has_own_code(self) -> bool:
+        """Whether it holds more than numpy, pandas and plain numbers or text."""
+        return not all(x is np or x is pd or np.isscalar(x) for x in self.values())
+
+    @property
     def constants(self) -> list[str]:
         return [name for name, value in self.items() if not _is_code(value)]
 
@@ -102,6 +109,8 @@ class Parser:
     def parse(self, argument: str, text: object, two_sided: bool = True) -> Formula:
         if not isinstance(text, str):
             raise SpecificationError(f"{argument} must be a formula in a string, not {text!r}.")
+        if advice := r_syntax.advice(text, self.columns):
+            raise SpecificationError(f"Cannot read the {argument} formula {text!r}. {advice}")
         description = _describe(argument, text)
         if two_sided != bool(description.lhs_termlist):
             form = "two-sided, as in 'y ~ x'" if two_sided else "one-sided, as in '~ x'"
@@ -144,9 +153,9 @@ class Parser:
         )
 
     def unknown(self, argument: str, name: str) -> SpecificationError:
+        hint = r_syntax.CONSTANTS.get(name) or suggestion(name, self.columns)
         return SpecificationError(
-            f"The {argument} formula names {name!r}, which is not a column of the data. "
-            + suggestion(name, self.columns)
+            f"The {argument} formula names {name!r}, which is not a column of the data. {hint}"
         )
 
 
@@ -192,13 +201,14 @@ class _Renamer(ast.NodeTransformer):
         if name in namespace and (callable(namespace[name]) or node not in self.called):
             if _holds_rows(namespace[name]):
                 raise self.parser.unknown(self.argument, name)
-            self.scope[name] = namespace[name]
+            self.scope[name] = snapshot(namespace[name])
         elif not hasattr(builtins, name):
             if node not in self.called:
                 raise self.parser.unknown(self.argument, name)
-            hint = f" Did you mean np.{name}?" if hasattr(np, name) else " Define or import it."
+            hint = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
+            hint = r_syntax.FUNCTIONS.get(name, hint)
             raise SpecificationError(
-                f"The {self.argument} formula calls {name}(), which is not defined.{hint}"
+                f"The {self.argument} formula calls {name}(), which is not defined. {hint}"
             )
         return node
 

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 import patsy
+from patsy.contrasts import code_contrast_matrix
 
 from .._types import Array
 from ..errors import DataError, SpecificationError
 from .factor import Factor
 from .formula import Formula
 from .limits import MAX_COLUMNS
+
+# A factor identifies rows if it has this many levels, and fewer rows than this for each.
+_FEWEST_IDENTIFIERS, _ROWS_PER_LEVEL = 6, 1.5
 
 
 class Design:
@@ -30,7 +34,13 @@ class Design:
     def __init__(self, formula: Formula, factors: Mapping[str, Factor]) -> None:
         self.formula = formula
         self.factors = {e.name: factors[e.name] for e in formula.expressions}
-        info = self._coding()
+        for factor in self.factors.values():
+            _refuse_identifier(factor)
+        try:
+            self._check_width()
+            info = self._coding({n: (f.levels, f.contrast) for n, f in self.factors.items()})
+        except patsy.PatsyError as error:
+            raise SpecificationError(f"In the {formula.argument} formula: {error}") from error
         self.names: list[str] = info.column_names
         self.reads: list[set[str]] = []
         # Each run of columns is a product of factors, categorical ones through their contrasts.
@@ -65,29 +75,64 @@ class Design:
         """The design with an intercept alone."""
         return Design(Formula(self.formula.argument, (), ((),)), {})
 
-    def _coding(self) -> patsy.DesignInfo:
-        """Let patsy choose contrasts and names, from a stand-in for each factor."""
+    def _check_width(self) -> None:
+        """Count the columns without having patsy name them, which could take all memory."""
         widths = {name: len(f.levels or f.values) for name, f in self.factors.items()}
-        size = sum(math.prod(widths[e.name] for e in term) for term in self.formula.terms)
-        if size > MAX_COLUMNS:
-            raise DataError(
-                f"The {self.formula.argument} formula has about {size:,} columns, most of them "
-                f"from {max(widths, key=widths.__getitem__)}; the limit is {MAX_COLUMNS:,}. "
-                "Merge levels or drop interactions."
+        terms = [[widths[e.name] for e in term] for term in self.formula.terms]
+        if sum(map(math.prod, terms)) <= MAX_COLUMNS:
+            return
+        if max(math.prod(min(width, 2) for width in term) for term in terms) > MAX_COLUMNS:
+            count = f"at least {max(map(math.prod, terms)):,}"
+        else:
+            # Whether a factor is coded in full does not depend on how many levels it has.
+            info = self._coding({n: (f.levels and (0, 1), None) for n, f in self.factors.items()})
+            size = sum(
+                math.prod(
+                    self._width(f.name(), part.contrast_matrices.get(f)) for f in part.factors
+                )
+                for parts in info.term_codings.values()
+                for part in parts
             )
+            if size <= MAX_COLUMNS:
+                return
+            count = f"{size:,}"
+        raise DataError(
+            f"The {self.formula.argument} formula has {count} columns, most of them from "
+            f"{max(widths, key=widths.__getitem__)}; the limit is {MAX_COLUMNS:,}. Merge levels "
+            "or drop interactions."
+        )
+
+    def _width(self, name: str, stand_in: patsy.ContrastMatrix | None) -> int:
+        factor = self.factors[name]
+        if stand_in is None:
+            return len(factor.values)
+        full = stand_in.matrix.shape[1] == 2
+        coded = code_contrast_matrix(full, factor.levels, factor.contrast, patsy.Treatment)
+        return coded.matrix.shape[1]
+
+    def _coding(self, factors: Mapping[str, tuple[Any, Any]]) -> patsy.DesignInfo:
+        """Let patsy choose contrasts and names, given each factor's levels and contrast."""
         data: dict[str, Any] = {
-            name: np.zeros((1, len(f.values)))
-            if f.levels is None
-            else patsy.builtins.C(list(f.levels[:1]), f.contrast, list(f.levels))
-            for name, f in self.factors.items()
+            name: np.zeros((1, len(self.factors[name].values)))
+            if levels is None
+            else patsy.builtins.C(list(levels[:1]), contrast, list(levels))
+            for name, (levels, contrast) in factors.items()
         }
         terms = [patsy.Term([patsy.LookupFactor(e.name) for e in t]) for t in self.formula.terms]
-        try:
-            return patsy.design_matrix_builders([terms], lambda: [data], patsy.EvalEnvironment([]))[
-                0
-            ]
-        except patsy.PatsyError as error:
-            raise SpecificationError(f"In the {self.formula.argument} formula: {error}") from error
+        return patsy.design_matrix_builders([terms], lambda: [data], patsy.EvalEnvironment([]))[0]
+
+
+def _refuse_identifier(factor: Factor) -> None:
+    """Its coefficients would return each person's outcome, under that person's name."""
+    if len(factor.levels or ()) < _FEWEST_IDENTIFIERS:
+        return
+    rows, levels = int(factor.present.sum()), len(np.unique(factor.values[0, factor.present]))
+    if levels >= _FEWEST_IDENTIFIERS and rows < _ROWS_PER_LEVEL * levels:
+        raise DataError(
+            f"The term {factor.name} has {levels:,} levels in {rows:,} rows, about one row per "
+            "level, as an ID has. If it identifies people, leave it out. If it is a quantity or "
+            "a date, convert it to numbers; otherwise merge its levels."
+        )
 
 
 def _interact(first: Array, second: Array) -> Array:

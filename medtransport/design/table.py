@@ -12,6 +12,7 @@ import pandas as pd
 from .._types import Array, Label
 from ..errors import DataError, listing
 from .columns import Column, plain, read_column, read_levels
+from .polars_frames import from_polars
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -97,6 +98,8 @@ class Table:
             stacked = pd.concat([s.astype(object) for s in filled.values()], ignore_index=True)
             if any(isinstance(s.dtype, pd.CategoricalDtype) for s in filled.values()):
                 stacked = _as_categorical(stacked, list(filled.values()))
+            elif all(s.dtype.kind in "iumM" for s in filled.values()):
+                stacked = stacked.infer_objects()
         if len(filled) == len(pieces):
             return stacked
         if stacked.dtype.kind in "iub":
@@ -144,11 +147,10 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         raise DataError(f"{argument} has no rows. Check the filter that made it.")
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPY_ON_WRITE)
+    if hasattr(data, "get_columns") and hasattr(data, "lazy"):
+        return from_polars(data)
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars converts through pyarrow, which is optional
-            return pd.DataFrame(data.to_dict(as_series=False))
+        return data.to_pandas()
     raise DataError(
         f"{argument} must be a pandas or polars data frame, not a {type(data).__name__}."
     )
