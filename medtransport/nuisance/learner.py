@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,10 @@ class Trained:
             outcomes = np.eye(n_classes)[response.astype(int)] if n_classes else response
             self.constant = np.average(outcomes, axis=0, weights=weight)
             return
-        self.estimator = _fresh(learner, seed)
-        keywords = {} if np.ptp(weight) == 0 else {_weight_keyword(learner): weight / weight.mean()}
-        self.estimator.fit(
-            features, response.astype(int) if self.classifies else response, **keywords
-        )
+        if self.classifies:
+            # Some classifiers, such as XGBoost's, refuse a gap in the numbers of the classes.
+            self.classes, response = np.unique(response.astype(int), return_inverse=True)
+        self.estimator = _fit(learner, features, response, weight, seed)
 
     def predict(self, features: Array) -> Array:
         """``[row]`` for a mean, and ``[row, class]`` for classes."""
@@ -46,7 +46,8 @@ class Trained:
             return np.broadcast_to(self.constant, (len(features), *self.constant.shape))
         if self.classifies:
             probabilities = np.zeros((len(features), self.n_classes))
-            probabilities[:, self.estimator.classes_] = self.estimator.predict_proba(features)
+            seen = self.classes[getattr(self.estimator, "classes_", slice(None))]
+            probabilities[:, seen] = self.estimator.predict_proba(features)
             return probabilities
         mean = np.asarray(self.estimator.predict(features), dtype=float).reshape(len(features))
         return np.column_stack([1 - mean, mean]) if self.n_classes else mean
@@ -59,6 +60,10 @@ def resolve_learner(learner: Any, name: str, family: Any, n_classes: int) -> Any
         from .auto import default_learner
 
         return default_learner(family, n_classes, trees=learner == AUTO)
+    from .composite import unfitted
+
+    if hasattr(learner, "fit") and not isinstance(learner, type):
+        learner = unfitted(learner)
     kind, gives_probabilities = type(learner).__name__, hasattr(learner, "predict_proba")
     if isinstance(learner, type) or not (
         hasattr(learner, "fit") and (gives_probabilities or hasattr(learner, "predict"))
@@ -80,27 +85,37 @@ def resolve_learner(learner: Any, name: str, family: Any, n_classes: int) -> Any
     return learner
 
 
-def _fresh(learner: Any, seed: int) -> Any:
-    """An unfitted copy, seeded wherever the user has left its randomness open."""
-    if not hasattr(learner, "get_params"):
-        return copy.deepcopy(learner)
-    fresh = import_extra("sklearn.base", "ml", "learners=").clone(learner)
-    unseeded = [
-        k for k, v in fresh.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    if unseeded:
-        fresh.set_params(**dict.fromkeys(unseeded, seed))
-    return fresh
+def _fit(learner: Any, features: Array, response: Array, weight: Array, seed: int) -> Any:
+    """A fitted copy, seeded wherever the user has left its randomness open."""
+    from sklearn import config_context
+
+    from . import composite
+
+    estimator = composite.unfitted(learner)
+    composite.seed_parts(estimator, seed)
+    keywords = (
+        {composite.accept_weights(estimator): weight / weight.mean()} if np.ptp(weight) else {}
+    )
+    # Routing would make the user request the weights for each part; they reach all without it.
+    with config_context(enable_metadata_routing=False), _global_seed(seed):
+        try:
+            estimator.fit(features, response, **keywords)
+        except (TypeError, ValueError) as error:
+            if keywords and any(word in str(error) for word in ("sample_weight", "routing")):
+                raise composite.no_weights(learner) from error
+            raise
+    return estimator
 
 
-def _weight_keyword(learner: Any) -> str:
-    if hasattr(learner, "steps"):
-        name, last = learner.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    parameters = inspect.signature(learner.fit).parameters.values()
-    if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters):
-        raise SpecificationError(
-            f"{type(learner).__name__} takes no sample_weight, so it would ignore the sampling "
-            "weights. Choose a learner that does."
-        )
-    return "sample_weight"
+@contextmanager
+def _global_seed(seed: int) -> Iterator[None]:
+    """Lend numpy's global generator, seeded, to an estimator that has no `random_state`."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # threads share that generator, and would restore each other's states
+        return
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
