@@ -6,6 +6,7 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable
 from types import ModuleType
+from typing import Any
 
 from statsmodels.tools.sm_exceptions import ModelWarning
 
@@ -20,6 +21,21 @@ class SpecificationError(ValueError):
 
 class PositivityWarning(ModelWarning):
     """A few rows carry most of the weight of an estimate."""
+
+
+def _let_the_users_filters_win() -> None:
+    """Move statsmodels' "always" filters, which its import puts before the user's, to the end."""
+    filters: Any = warnings.filters
+    for entry in list(filters):
+        action, message, category, module, _ = entry
+        if (action, message, module) == ("always", None, None) and (
+            category.__module__ == ModelWarning.__module__
+        ):
+            filters.remove(entry)
+            warnings.simplefilter("always", category, append=True)
+
+
+_let_the_users_filters_win()
 
 
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
