@@ -24,6 +24,21 @@ class PositivityWarning(ModelWarning):
     """A few rows carry most of the weight of an estimate."""
 
 
+def _let_the_users_filters_win() -> None:
+    """Move statsmodels' "always" filters, which its import puts before the user's, to the end."""
+    filters: Any = warnings.filters
+    for entry in list(filters):
+        action, message, category, module, _ = entry
+        if (action, message, module) == ("always", None, None) and (
+            category.__module__ == ModelWarning.__module__
+        ):
+            filters.remove(entry)
+            warnings.simplefilter("always", category, append=True)
+
+
+_let_the_users_filters_win()
+
+
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Warn at the line of the user's code that called the package."""
     frame, level = inspect.currentframe(), 1
