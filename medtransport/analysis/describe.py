@@ -20,10 +20,11 @@ def describe_fit(
     options: Options,
     settings: dict[str, str],
     notes: Iterable[str],
+    doubts: Iterable[str],
     shared: Sequence[Counts] = (),
 ) -> FitDescription:
     """Sources that have no rows in the data bring their `shared` counts."""
-    spec, sample = data.spec, data.sample
+    spec, sample, doubts = data.spec, data.sample, tuple(dict.fromkeys(doubts))
     sizes = [*shared, *map(sample.counts, range(len(shared), len(sample.labels)))]
     counts = tuple(
         StudyCounts(**vars(sizes[s]), label=label, is_target=s == target.host)
@@ -49,7 +50,8 @@ def describe_fit(
         studies=counts,
         formulas={name: str(formula) for name, formula in spec.formulas.items()},
         settings=settings,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys([*notes, *doubts])),
+        doubts=doubts,
     )
 
 

@@ -13,10 +13,11 @@ from .._types import Array
 from ..design.limits import check_memory
 from ..design.model_data import ModelData
 from ..design.studies import CELL
+from ..diagnostics.alerts import alerts
 from ..diagnostics.weights import Spread, positivity_message, spreads, trimming_note
 from ..equations.steps import differentiate
 from ..errors import DataError, PositivityWarning, SpecificationError, check_choice, listing, warn
-from ..estimators.choice import choose_integration, untransported
+from ..estimators.choice import choose_integration
 from ..estimators.methods import METHODS, Estimate, augmented
 from ..estimators.options import Options
 from ..estimators.transport import Transport, transports
@@ -64,16 +65,13 @@ class Analysis:
         self.data, self.methods = data, methods
         self.options, choice = choose_integration(data, options)
         self._check_size()
-        self.notes = [*data.notes, *data.doubts]
+        self.notes, self.doubts = [*data.notes, *choice], [*data.doubts]
         if self.options.integration == "density":
-            self.notes += data.spec.lacking_treatment()
-        self.notes += choice
-        if self.options.integration == "regression" and (doubt := untransported(data)):
-            warn(doubt)
-            self.notes.append(doubt)
+            self.doubts += data.spec.lacking_treatment()
         self.rng = np.random.default_rng(options.rng)
         self.learning = self._learning()
         self.transports = transports(data, self.options, self.learning)
+        self._alerts: dict[str, None] = {}
         self._spreads: dict[tuple[int, str], list[Spread]] = {}
 
     def run(self) -> dict[str, MethodFit]:
@@ -90,8 +88,12 @@ class Analysis:
             for method, fit in fits.items():
                 fit.covariance = covariances[method]
                 for target in fit.targets:
-                    said = (*target.description.notes, *notes, *doubts)
-                    target.description = replace(target.description, notes=said)
+                    said = target.description
+                    target.description = replace(
+                        said, notes=(*said.notes, *notes, *doubts), doubts=(*said.doubts, *doubts)
+                    )
+        for alert in self._alerts:
+            warn(alert)
         symbols = "".join(METHODS[method].weights for method in methods)
         messages = (positivity_message(t, self._weights(t, symbols)) for t in self.transports)
         if message := next(filter(None, messages), None):
@@ -171,12 +173,16 @@ class Analysis:
 
     def _description(self, method: str, t: Transport) -> FitDescription:
         found = self._weights(t, METHODS[method].weights)
-        notes = [*self.notes, *t.nuisance.notes, positivity_message(t, found)]
+        notes, doubts = alerts(t, method)
+        self._alerts |= dict.fromkeys(doubts)
+        notes = [*self.notes, *t.nuisance.notes, *notes]
         if self.options.trim is not None:
             notes.append(trimming_note(t, found))
         settings, unused = describe_options(method, self.options, t.nuisance)
         said = filter(None, [*notes, *unused])
-        return describe_fit(self.data, t.nuisance.target, method, self.options, settings, said)
+        warned = filter(None, [*self.doubts, *doubts, positivity_message(t, found)])
+        target = t.nuisance.target
+        return describe_fit(self.data, target, method, self.options, settings, said, warned)
 
 
 def _check_methods(methods: Sequence[str], options: Options) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..design.model_data import ModelData
 from ..equations.blocks import Block
-from ..errors import SpecificationError, listing
+from ..errors import SpecificationError
 from ..nuisance.models import Nuisance
 from .options import Options
 
@@ -51,19 +51,6 @@ def _check_density(data: ModelData, options: Options) -> list[str]:
 def against_density(data: ModelData) -> str | None:
     """Why density integration is undefined or inexact, if it is."""
     return _obstacle(data) or _jump(data)
-
-
-def untransported(data: ModelData) -> str | None:
-    """A warning on covariates of Q that the regression for b does not see."""
-    spec = data.spec
-    seen = spec.formulas["mediator"].columns
-    if not (unseen := [name for name in spec.covariates(["outcome"]) if name not in seen]):
-        return None
-    return (
-        f"The mediator formula lacks {listing(unseen)}, which the outcome formula has. Under "
-        "regression integration its right side must describe the mean outcome, or the G-formula "
-        "is not adjusted to the target for those columns. Add them to the mediator formula."
-    )
 
 
 def is_continuous(data: ModelData) -> bool:

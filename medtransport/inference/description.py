@@ -44,6 +44,8 @@ class FitDescription:
     settings: dict[str, str] = field(default_factory=dict)
     #: Whole sentences on anything dropped, capped or replaced.
     notes: tuple[str, ...] = ()
+    #: Those of the notes that were also raised as warnings.
+    doubts: tuple[str, ...] = ()
 
     @property
     def layout(self) -> Layout:

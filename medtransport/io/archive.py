@@ -81,7 +81,8 @@ def _assemble(
 ) -> tuple[Array, Covariance, FitDescription, Array | None]:
     fields = header["record"]
     studies = tuple(StudyCounts(**study) for study in fields["studies"])
-    description = FitDescription(**fields | {"studies": studies, "notes": tuple(fields["notes"])})
+    said = {"notes": tuple(fields["notes"]), "doubts": tuple(fields.get("doubts", ()))}
+    description = FitDescription(**fields | said | {"studies": studies})
     if description.method not in METHODS:
         raise ValueError(f"Its method {description.method!r} is unknown.")
     if not all(np.isfinite(array).all() for array in arrays.values()):

@@ -29,9 +29,10 @@ from ..synthesis.estimates import Estimates
 from ..synthesis.weights import StudyWeights, WeightsLike, resolve_weights
 from . import hypotheses
 from .grid import EffectGrid
+from .probed import Probed
 
 
-class Results(LabelledEstimates, ShowsSummary):
+class Results(LabelledEstimates, ShowsSummary, Probed):
     """A meta-mediation analysis, from `MetaMediation.fit`, `pool_imputations` or `load`.
 
     `params` and the other statsmodels attributes describe the pooled ``nie``, ``nde``, ``te``

@@ -41,12 +41,15 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     covariance.parts = _mean_parts(fits)
 
     descriptions = [fit._description for fit in fits]
-    notes = []
+    notes = {}
     for note in dict.fromkeys(note for description in descriptions for note in description.notes):
         times = sum(note in description.notes for description in descriptions)
-        notes.append(note if times == count else f"In {times} of {count} imputations: {note}")
+        notes[note] = note if times == count else f"In {times} of {count} imputations: {note}"
+    doubts = tuple(dict.fromkeys(notes[doubt] for each in descriptions for doubt in each.doubts))
     settings = descriptions[0].settings | {"Imputations": str(count)}
-    description = replace(descriptions[0], settings=settings, notes=tuple(notes))
+    description = replace(
+        descriptions[0], settings=settings, notes=(*notes.values(),), doubts=doubts
+    )
     return Results(theta, covariance, description, between=between)
 
 

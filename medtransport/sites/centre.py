@@ -112,7 +112,9 @@ def from_summaries(
     settings = {"Data": "study summaries"}
     settings |= {f"Target {role}": column for role, column in data.sample.design.items()}
     counts = [site.counts for site in sources]
-    description = describe_fit(data, models.target, "gformula", options, settings, notes, counts)
+    description = describe_fit(
+        data, models.target, "gformula", options, settings, notes, doubts, counts
+    )
     for doubt in doubts:
         warn(doubt)
     return Results(theta.value[..., 0], covariance, description)
