@@ -52,6 +52,7 @@ def describe_fit(
         settings=settings,
         notes=tuple(dict.fromkeys([*notes, *doubts])),
         doubts=doubts,
+        order=sample.order,
     )
 
 

@@ -57,6 +57,7 @@ class _Intake:
                 )
         self.table, self.spec, self.sampling = table, spec, sampling
         self.notes: list[str] = []
+        self.order: tuple[Label, ...] = ()
         self.columns = {name: table.column(name) for name in spec.covariates()}
         for name in (*spec.outcome.columns, *spec.mediators, spec.treatment):
             if name not in self.columns:
@@ -132,6 +133,10 @@ class _Intake:
             unused_outcomes=np.bincount(study[with_outcome & ~has_mediator], minlength=size),
             design={role: name for role, name in design.items() if name is not None},
             notes=tuple(self.notes),
+            unused_outcome_columns={
+                name: self.columns[name].take(rows, arm >= 0) for name in spec.roles["outcome"]
+            },
+            order=self.order,
         )
 
     def _number_studies(self, column: Column, targets: Sequence[Any]) -> None:
@@ -157,6 +162,7 @@ class _Intake:
         self.study = np.array([ordered.index(label) for label in found] + [-1])[codes]
         self.targets = [ordered.index(label) for label in wanted]
         self.labels = tuple(ordered)
+        self.order = tuple(x for x in self.table.categories(self.spec.study) if x in with_mediator)
 
     def _check_labels(
         self, found: Collection[Label], sources: Collection[Label], n_targets: int = 1

@@ -48,7 +48,7 @@ def build_data(spec: Specification, sample: Sample, family: Any, mediator: Any) 
     response = _mediator(spec, sample, mediator)
     data = assemble(spec, sample, factors, outcome, response)
     notes = remarks.on_models(spec, sample, outcome, response, inferred=mediator is None)
-    return replace(data, notes=(*data.notes, *notes))
+    return replace(data, notes=(*data.notes, *notes), doubts=(*data.doubts, *remarks.doubts(data)))
 
 
 def assemble(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..errors import DataError, listing
@@ -9,8 +11,16 @@ from .responses import Response
 from .sample import Sample
 from .specification import Specification
 
+if TYPE_CHECKING:
+    from .model_data import ModelData
+
 _FEW_CLUSTERS = 20
 _FEW_VALUES = 7
+
+
+def doubts(data: ModelData) -> list[str]:
+    """Warnings on values that are probably not what the user takes them for."""
+    return []
 
 
 def few_clusters(sample: Sample) -> list[str]:

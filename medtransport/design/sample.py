@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,10 @@ class Sample(Studies):
     #: The names of the columns of "weights" and "clusters", where there are any.
     design: dict[str, str]
     notes: tuple[str, ...] = ()
+    #: The outcome's columns in all source rows, also where the mediator is missing.
+    unused_outcome_columns: dict[str, Column] = field(default_factory=dict)
+    #: The sources in the order of a categorical study column; else empty.
+    order: tuple[Label, ...] = ()
 
     def __len__(self) -> int:
         return len(self.study)
@@ -105,6 +109,7 @@ class Sample(Studies):
             **{name: getattr(self, name)[rows] for name in by_row},
             cluster=None if self.cluster is None else self.cluster[rows],
             columns={name: column.take(rows) for name, column in self.columns.items()},
+            unused_outcome_columns={},
             targets=(),
         )
 
@@ -125,6 +130,7 @@ class Sample(Studies):
             self,
             labels=(label, *self.labels[self.n_sources :]),
             n_sources=1,
+            order=(),
             outcome_studies=np.zeros(1, int),
             study=merged[self.study],
             columns={**self.columns, study_column: column},

@@ -85,6 +85,13 @@ class Table:
         ]
         return read_levels(name, self._stack(pieces))
 
+    def categories(self, name: str) -> tuple[Label, ...]:
+        """The order of the studies, if their column is a categorical."""
+        found = _get(self.parts[0], name) if self.parts[0].label is None else None
+        if found is None or not isinstance(found.dtype, pd.CategoricalDtype):
+            return ()
+        return tuple(map(plain, found.cat.categories))
+
     def _stack(self, pieces: list[pd.Series | None]) -> pd.Series:
         sizes = [len(part.frame) for part in self.parts]
         # An all-missing piece has an arbitrary dtype, which must not decide that of the rest.

@@ -46,6 +46,8 @@ class FitDescription:
     notes: tuple[str, ...] = ()
     #: Those of the notes that were also raised as warnings.
     doubts: tuple[str, ...] = ()
+    #: The sources in the order of a categorical study column; else empty.
+    order: tuple[Label, ...] = ()
 
     @property
     def layout(self) -> Layout:

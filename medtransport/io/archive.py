@@ -81,7 +81,7 @@ def _assemble(
 ) -> tuple[Array, Covariance, FitDescription, Array | None]:
     fields = header["record"]
     studies = tuple(StudyCounts(**study) for study in fields["studies"])
-    said = {"notes": tuple(fields["notes"]), "doubts": tuple(fields.get("doubts", ()))}
+    said = {name: tuple(fields.get(name, ())) for name in ("notes", "doubts", "order")}
     description = FitDescription(**fields | said | {"studies": studies})
     if description.method not in METHODS:
         raise ValueError(f"Its method {description.method!r} is unknown.")
