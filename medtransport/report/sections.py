@@ -26,7 +26,8 @@ def effect_title(name: str | None, scale: str) -> str:
     """What an effect is called, with its scale."""
     if name == "prop_mediated" and scale != "difference":
         return f"Indirect over total {scale.replace('_', ' ')}"
-    title = _EFFECTS.get(name or "", "Effect")
+    name = name or "effect"
+    title = _EFFECTS.get(name, name[0].upper() + name[1:])
     return title if scale == "difference" else f"{title} ({scale.replace('_', ' ')})"
 
 

@@ -3,6 +3,11 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 def number(value: float, digits: int = 4, *, se: float = math.nan) -> str:
@@ -41,6 +46,18 @@ def level(alpha: float) -> str:
 def one_line(value: object) -> str:
     """Any label as text, with control characters turned into spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(value))
+
+
+def natural_order(labels: Iterable[T]) -> list[T]:
+    """Labels sorted for a reader: numbers by value, then text, with "s2" before "s12"."""
+
+    def key(label: object) -> tuple[Any, ...]:
+        if isinstance(label, Real):
+            return 0, label
+        parts = re.split(r"(\d+)", str(label).casefold())
+        return 1, [int(x) if position % 2 else x for position, x in enumerate(parts)], str(label)
+
+    return sorted(labels, key=key)
 
 
 def width(text: str) -> int:

@@ -84,7 +84,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
     @property
     def _subject(self) -> str:
         """What the tests and the ANOVA are about."""
-        return "log " * (self._scale != "difference") + self._title.lower()
+        return "log " * (self._scale != "difference") + self._title[0].lower() + self._title[1:]
 
     @property
     def _shape(self) -> tuple[int, int]:
