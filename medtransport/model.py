@@ -68,6 +68,7 @@ class MetaMediation:
         outcome_missing: str | None = None,
         propensity_given_mediator: str | None = None,
         membership_given_mediator: str | None = None,
+        sequential: str | None = None,
         family: Any = None,
         mediator_family: Any = None,
         integration: str | None = None,
@@ -103,7 +104,11 @@ class MetaMediation:
             `mediator` and of `outcome`.
         propensity_given_mediator, membership_given_mediator : str, optional
             One-sided formulas for regression integration (τ, V). The defaults add the mediators
-            to the right sides of `propensity` and of `membership`.
+            and the covariates of `mediator` to the right sides of `propensity` and `membership`.
+        sequential : str, optional
+            One-sided formula for the regression for b, which implies regression integration. The
+            default has the covariate terms of `mediator` and `outcome`, and multiplies the former
+            by each covariate that interacts with a mediator.
         family : str or statsmodels family, optional
             ``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"gamma"``, each with its canonical
             link, or a family with any link. The default is binomial for an outcome with two
@@ -142,11 +147,10 @@ class MetaMediation:
             "outcome_missing": outcome_missing,
             "propensity_given_mediator": propensity_given_mediator,
             "membership_given_mediator": membership_given_mediator,
+            "sequential": sequential,
         }
         table = Table.of(data)
-        spec = specify(
-            formulas, table.names, caller_namespace(), labelled=isinstance(data, Mapping)
-        )
+        spec = specify(formulas, table, caller_namespace(), labelled=isinstance(data, Mapping))
         if isinstance(target, Iterable) and not (is_frame(target) or isinstance(target, str)):
             raise SpecificationError(
                 "target must be one study's label or one frame of covariates. For several, use "

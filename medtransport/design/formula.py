@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import inspect
+import keyword
 import types
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
@@ -42,13 +43,16 @@ class Expression:
     column: str | None = None
 
 
+Term = tuple[Expression, ...]
+
+
 @dataclass(frozen=True)
 class Formula:
     """The responses and the terms of one model. The empty term is the intercept."""
 
     argument: str
     left: tuple[Expression, ...]
-    terms: tuple[tuple[Expression, ...], ...]
+    terms: tuple[Term, ...]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -91,6 +95,11 @@ def caller_namespace() -> dict[str, Any]:
     while frame and frame.f_globals.get("__name__", "").startswith("medtransport."):
         frame = frame.f_back
     return {"np": np, **frame.f_globals, **frame.f_locals} if frame else {"np": np}
+
+
+def quoted(column: str) -> str:
+    """A column as a formula names it."""
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
 
 
 def placeholder(position: int) -> str:

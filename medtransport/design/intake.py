@@ -194,8 +194,7 @@ class _Intake:
                     "Fill it in, or pass missing='drop'."
                 )
             self.notes.append(f"Dropped {_rows(unplaced)} with no {self.spec.study!r}.")
-        # Only these three models are ever evaluated on a target that is no source.
-        everywhere = self.spec.covariates(("outcome", "mediator", "membership"))
+        everywhere = self.spec.target_covariates
         lacking = {}
         for name in (*self.spec.covariates(), self.spec.treatment):
             present = self.columns[name].present

@@ -52,7 +52,7 @@ def split_target(data: ModelData, table: Table, by: str, namespace: Mapping[str,
         )
     # A subgroup of the models' covariates is known for every source row, which then simply is
     # or is not in it. Any other subgroup has to be modelled from those covariates.
-    known = set(expression.columns) <= set(spec.covariates(("outcome", "mediator", "membership")))
+    known = set(expression.columns) <= set(spec.target_covariates)
     targets = []
     for value in values:
         label, inside = groups.label(value), groups.values == value

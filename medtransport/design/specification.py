@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import patsy
 
 from ..errors import SpecificationError, listing
+from .defaults import Defaults
 from .formula import Expression, Formula, Parser
+from .table import Table
 
 TWO_SIDED = ("outcome", "mediator", "propensity", "membership")
 
@@ -23,8 +25,10 @@ _FORBIDDEN = {
     "outcome_missing": ("outcome",),
     "propensity_given_mediator": ("outcome", "treatment"),
     "membership_given_mediator": ("outcome", "treatment", "study"),
+    "sequential": ("outcome", "mediator"),
 }
-MODELS = tuple(_FORBIDDEN)
+#: The formulas that have a fit of their own. That for b is fitted anew for each version of Q.
+MODELS = tuple(name for name in _FORBIDDEN if name != "sequential")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Specification:
     study: str
     #: Sentences on formulas that probably do not mean what their author intends.
     doubts: tuple[str, ...] = ()
+    #: The formulas that the user left out.
+    filled: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         roles = self.roles
@@ -96,6 +102,11 @@ class Specification:
         formulas = [f for name, f in self.formulas.items() if name in (arguments or self.formulas)]
         return list(dict.fromkeys(c for f in formulas for c in f.columns if c not in taken))
 
+    @property
+    def target_covariates(self) -> list[str]:
+        """The covariates that a target needs even if it is no source."""
+        return self.covariates(("outcome", "mediator", "membership", "sequential"))
+
     def lacking_treatment(self) -> list[str]:
         """A warning if the mediator's distribution cannot depend on the treatment."""
         if self.treatment in self.formulas["mediator"].columns:
@@ -121,7 +132,7 @@ class Specification:
 
 def specify(
     texts: Mapping[str, str | None],
-    columns: Collection[str],
+    table: Table,
     namespace: Mapping[str, Any],
     labelled: bool,
 ) -> Specification:
@@ -130,27 +141,46 @@ def specify(
     With `labelled` frames, the study column takes its name from the membership formula and need
     not exist.
     """
-    parser = Parser([*columns, *(_left_names(texts["membership"]) if labelled else ())], namespace)
+    parser = Parser(
+        [*table.names, *(_left_names(texts["membership"]) if labelled else ())], namespace
+    )
     formulas = {name: parser.parse(name, texts[name]) for name in TWO_SIDED}
     if len(formulas["outcome"].left) > 1:
         raise SpecificationError("The outcome formula must have one outcome on its left side.")
-    mediators = tuple((expression,) for expression in formulas["mediator"].left)
-    defaults = {
-        "mediator_missing": formulas["mediator"].terms,
-        "outcome_missing": formulas["outcome"].terms,
-        "propensity_given_mediator": mediators + formulas["propensity"].terms,
-        "membership_given_mediator": mediators + formulas["membership"].terms,
-    }
-    for name, terms in defaults.items():
-        text = texts.get(name)
-        formulas[name] = (
-            Formula(name, (), terms) if text is None else parser.parse(name, text, two_sided=False)
-        )
     treatment = _plain_column(
         formulas["propensity"], "treatment", " Choose its level with treated=."
     )
     study = _plain_column(formulas["membership"], "study")
-    return Specification(formulas, treatment, study, tuple(parser.doubts))
+    spec = Specification(formulas, treatment, study)
+    outcome, mediator = formulas["outcome"], formulas["mediator"]
+    defaults = Defaults(
+        outcome,
+        mediator,
+        spec.mediators,
+        (treatment, study),
+        parser,
+        lambda name: table.column(name).levels is not None,
+    )
+    optional = {
+        "mediator_missing": mediator.terms,
+        "outcome_missing": outcome.terms,
+        "propensity_given_mediator": defaults.given_mediator(formulas["propensity"]),
+        "membership_given_mediator": defaults.given_mediator(formulas["membership"]),
+        "sequential": defaults.sequential(),
+    }
+    for name, terms in optional.items():
+        text = texts.get(name)
+        formulas[name] = (
+            Formula(name, (), terms) if text is None else parser.parse(name, text, two_sided=False)
+        )
+    doubts = parser.doubts
+    if lost := [x for x in spec.covariates(["outcome"]) if x not in formulas["sequential"].columns]:
+        doubts.append(
+            f"The sequential formula lacks {listing(lost)} of the outcome formula, so b keeps the "
+            "mediator study's distribution of that, not the target's. Add it to sequential."
+        )
+    filled = tuple(name for name in formulas if texts.get(name) is None)
+    return replace(spec, formulas=formulas, doubts=tuple(doubts), filled=filled)
 
 
 def _left_names(text: object) -> list[str]:

@@ -20,7 +20,7 @@ _JUMP = 0.05
 def choose_integration(data: ModelData, options: Options) -> tuple[Options, list[str]]:
     """The options with the integration settled, and a note if it is unusual or not exact."""
     automatic = options.integration in (None, "auto")
-    if options.integration == "regression" or (automatic and options.sequential_link == "identity"):
+    if options.integration == "regression" or (automatic and _about_b(data, options)):
         return replace(options, integration="regression"), []
     if not automatic:
         return options, _check_density(data, options)
@@ -33,14 +33,21 @@ def choose_integration(data: ModelData, options: Options) -> tuple[Options, list
     return replace(options, integration="regression" if reason else "density"), notes
 
 
+def _about_b(data: ModelData, options: Options) -> str | None:
+    """The argument that describes the regression for b, if one was given."""
+    if "sequential" in data.spec.formulas and "sequential" not in data.spec.filled:
+        return "sequential="
+    return "sequential_link='identity'" if options.sequential_link == "identity" else None
+
+
 def _check_density(data: ModelData, options: Options) -> list[str]:
     if reason := _obstacle(data):
         raise SpecificationError(
             f"integration='density' is not possible, because {reason}. Use "
             "integration='regression'."
         )
-    if options.sequential_link == "identity":
-        raise SpecificationError("sequential_link='identity' needs integration='regression'.")
+    if argument := _about_b(data, options):
+        raise SpecificationError(f"{argument} needs integration='regression'.")
     if options.fluctuation == "linear":
         raise SpecificationError(
             "fluctuation='linear' needs integration='regression' in from_formula."

@@ -26,11 +26,11 @@ def regression_for_b(nuisance: Nuisance, sets: RowSets, family: Family) -> ByReg
 
 
 class ByRegression:
-    """Regress Q on the right side of the mediator formula, within each study and arm."""
+    """Regress Q on the sequential formula, within each study and arm."""
 
     def __init__(self, nuisance: Nuisance, sets: RowSets, family: Family) -> None:
         self.nuisance, self.sets, self.family = nuisance, sets, family
-        self.design = nuisance.data.designs["mediator"]
+        self.design = nuisance.data.designs["sequential"]
 
     def __call__(self, q: RowFunction) -> RowFunction:
         arms = self.sets.mediator_arms
