@@ -20,7 +20,7 @@ from ..errors import DataError, PositivityWarning, SpecificationError, check_cho
 from ..estimators.choice import choose_integration
 from ..estimators.methods import METHODS, Estimate, augmented
 from ..estimators.options import Options
-from ..estimators.transport import Transport, transports
+from ..estimators.transport import Transport, Transports, transports
 from ..inference.bootstrap import bootstrap
 from ..inference.covariance import DENSE_SIZE, Covariance
 from ..inference.description import FitDescription
@@ -60,17 +60,23 @@ def analyse(data: ModelData, options: Options, method: str) -> MethodFit:
 class Analysis:
     """Runs several methods on shared nuisance fits."""
 
-    def __init__(self, data: ModelData, options: Options, methods: Sequence[str]) -> None:
+    def __init__(
+        self,
+        data: ModelData,
+        options: Options,
+        methods: Sequence[str],
+        build: Transports = transports,
+    ) -> None:
         _check_methods(methods, options)
-        self.data, self.methods = data, methods
+        self.data, self.methods, self._build = data, methods, build
         self.options, choice = choose_integration(data, options)
-        self._check_size()
         self.notes, self.doubts = [*data.notes, *choice], [*data.doubts]
         if self.options.integration == "density":
             self.doubts += data.spec.lacking_treatment()
         self.rng = np.random.default_rng(options.rng)
         self.learning = self._learning()
-        self.transports = transports(data, self.options, self.learning)
+        self.transports = build(data, self.options, self.learning)
+        self._check_size()
         self._alerts: dict[str, None] = {}
         self._spreads: dict[tuple[int, str], list[Spread]] = {}
 
@@ -81,7 +87,7 @@ class Analysis:
             fits = {method: self._run(method) for method in methods}
         if self.options.covariance == "bootstrap":
             covariances, notes, doubts = bootstrap(
-                self.data, self.options, self.learning, methods, self.rng
+                self.data, self.options, self.learning, methods, self.rng, self._build
             )
             for doubt in doubts:
                 warn(doubt)
@@ -99,7 +105,7 @@ class Analysis:
         if message := next(filter(None, messages), None):
             warn(message, PositivityWarning)
         for t in self.transports:
-            t.sets.forget()
+            t.forget()
         return fits
 
     def _run(self, method: str) -> MethodFit:
@@ -146,28 +152,33 @@ class Analysis:
     def _check_size(self) -> None:
         sample = self.data.sample
         k, p, *_ = shape = sample.layout.shape
-        size = math.prod(shape) * len(sample.targets)
+        size = math.prod(shape) * len(self.transports)
         if size > DENSE_SIZE:
             hosts = {target.host for target in sample.targets}
             rows = sum(int((sample.study == host).sum()) for host in hosts)
-            shared = p * len(self.data.designs["membership"].names)
-            lines = (
-                self.options.n_boot if self.options.covariance == "bootstrap" else rows + 4 * shared
-            )
+            columns = len(self.data.designs["membership"].names)
+            shared = 4 * p * columns
+            cause, remedy = f"{rows:,} target rows", "a random sample of the target"
+            lines = rows + shared
+            if self.options.covariance == "bootstrap":
+                lines = self.options.n_boot
+                cause, remedy = f"{lines:,} resamples", "a smaller n_boot"
+            elif shared > rows:
+                cause = f"{columns:,} columns in the membership formula"
+                remedy = "fewer terms and levels in that formula"
             width = math.prod(CELL) * (k + p)
             blocks = width * np.minimum(np.bincount(sample.study), width).sum()
             check_memory(
                 size * lines + blocks,
-                f"The covariance of {k} outcome studies by {p} mediator studies, with {rows:,} "
-                "target rows,",
-                "Use fewer studies, or a random sample of the target.",
+                f"The covariance of {k} outcome studies by {p} mediator studies, with {cause},",
+                f"Use fewer studies, or {remedy}.",
             )
 
     def _weights(self, t: Transport, symbols: str) -> list[Spread]:
         found = []
         for symbol in dict.fromkeys(symbols):
             if (id(t), symbol) not in self._spreads:
-                self._spreads[id(t), symbol] = spreads(t, symbol)
+                self._spreads[id(t), symbol] = _spreads(t, symbol)
             found += self._spreads[id(t), symbol]
         return found
 
@@ -175,7 +186,7 @@ class Analysis:
         found = self._weights(t, METHODS[method].weights)
         notes, doubts = alerts(t, method)
         self._alerts |= dict.fromkeys(doubts)
-        notes = [*self.notes, *t.nuisance.notes, *notes]
+        notes = [*self.notes, *(x for stage in t.stages for x in stage.nuisance.notes), *notes]
         if self.options.trim is not None:
             notes.append(trimming_note(t, found))
         settings, unused = describe_options(method, self.options, t.nuisance)
@@ -183,6 +194,13 @@ class Analysis:
         warned = filter(None, [*self.doubts, *doubts, positivity_message(t, found)])
         target = t.nuisance.target
         return describe_fit(self.data, target, method, self.options, settings, said, warned)
+
+
+def _spreads(t: Transport, symbol: str) -> list[Spread]:
+    if symbol == "Ω" or len(t.stages) == 1:
+        return spreads(t, symbol)
+    # A path uses each stage at a* = 0 alone, where one has the treated rows and one the controls.
+    return [found for stage in t.stages for found in spreads(stage, symbol) if found.arm == 0]
 
 
 def _check_methods(methods: Sequence[str], options: Options) -> None:

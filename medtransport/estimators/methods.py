@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ..equations.blocks import RowFunction
 from ..equations.tracked import Tracked
@@ -12,10 +13,10 @@ from .transport import Transport, difference
 
 @dataclass(frozen=True)
 class Estimate:
-    """θ for all cells, and for a doubly robust method the Q and b that it ended with."""
+    """θ for all cells, and for a doubly robust method the chain from Q to b that it ended with."""
 
     theta: Tracked
-    final: tuple[RowFunction, RowFunction] | None = None
+    final: tuple[RowFunction, ...] | None = None
 
 
 def gformula(t: Transport) -> Estimate:
@@ -35,19 +36,23 @@ def ipw2(t: Transport) -> Estimate:
 
 
 def onestep(t: Transport) -> Estimate:
-    return Estimate(augmented(t, t.q, t.b), final=(t.q, t.b))
+    return Estimate(augmented(t, *t.chain), final=t.chain)
 
 
 def tmle(t: Transport) -> Estimate:
-    q = t.shift(t.q, t.y, t.weights.outcome, t.sets.outcome_arms, t.q_family)
-    b = t.shift(t.integrate(q), q, t.weights.mediator, t.sets.mediator_arms, t.b_family)
-    return Estimate(t.target_mean(b), final=(q, b))
+    chain = [t.shift(t.q, t.y, t.weights.outcome, t.sets.outcome_arms, t.q_family)]
+    for stage in t.stages:
+        q, weight, arms = chain[-1], stage.weights.mediator, stage.sets.mediator_arms
+        chain.append(t.shift(stage.integrate(q), q, weight, arms, t.b_family))
+    return Estimate(t.target_mean(chain[-1]), final=tuple(chain))
 
 
-def augmented(t: Transport, q: RowFunction, b: RowFunction) -> Tracked:
+def augmented(t: Transport, *chain: RowFunction) -> Tracked:
     """The one-step formula. With Q and b held fixed, its influence is the efficient one."""
-    corrections = t.outcome_sum(difference(t.y, q)) + t.mediator_sum(difference(q, b))
-    return t.target_mean(b) + corrections / t.target_size
+    corrections = t.outcome_sum(difference(t.y, chain[0]))
+    for stage, (q, b) in zip(t.stages, pairwise(chain), strict=True):
+        corrections += stage.mediator_sum(difference(q, b))
+    return t.target_mean(chain[-1]) + corrections / t.target_size
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Protocol
 
 from ..design.families import Family, Gaussian
 from ..design.model_data import ModelData
@@ -45,9 +46,27 @@ class Transport:
         predicted = self.nuisance["outcome"].predict(block, Side.OUTCOME)
         return check_range(predicted, block, self.data.outcome.family, "the outcome model")
 
+    @property
+    def stages(self) -> list[Transport]:
+        """Those that average Q over the mediators in turn. For a path there are two."""
+        return [self]
+
     @cached_property
+    def chain(self) -> tuple[RowFunction, ...]:
+        """Q, and what each stage makes of it."""
+        chain: list[RowFunction] = [self.q]
+        for stage in self.stages:
+            chain.append(stage.integrate(chain[-1]))
+        return tuple(chain)
+
+    @property
     def b(self) -> RowFunction:
-        return self.integrate(self.q)
+        return self.chain[-1]
+
+    def forget(self) -> None:
+        """Free what the blocks of rows remember."""
+        for stage in self.stages:
+            stage.sets.forget()
 
     def integrate(self, q: RowFunction) -> RowFunction:
         """From any version of Q to its b: by a regression, or over the mediator's density."""
@@ -116,6 +135,14 @@ class Transport:
                 )
             self.at_limit = True
         return lambda block: check_range(step.predict(block), block, family, "TMLE's shift")
+
+
+class Transports(Protocol):
+    """Says what an analysis estimates: a θ for each transport that it returns."""
+
+    def __call__(
+        self, data: ModelData, options: Options, learning: Learning | None, lenient: bool = False
+    ) -> list[Transport]: ...
 
 
 def transports(

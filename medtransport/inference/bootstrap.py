@@ -16,7 +16,7 @@ from ..design.sample import Sample
 from ..errors import DataError, SpecificationError
 from ..estimators.methods import METHODS
 from ..estimators.options import Options
-from ..estimators.transport import transports
+from ..estimators.transport import Transports, transports
 from ..nuisance.folds import Learning
 from .covariance import Covariance
 from .degrees import Parts
@@ -39,12 +39,13 @@ def bootstrap(
     learning: Learning | None,
     methods: Sequence[str],
     rng: np.random.Generator,
+    build: Transports = transports,
 ) -> tuple[dict[str, Covariance], list[str], list[str]]:
     """The covariance of each method's θ over all targets, with notes and doubts."""
     n_boot, workers = options.n_boot, Workers(options.n_jobs, options.progress)
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(n_boot)
     learning = learning and replace(learning, workers=Workers(n_jobs=1, progress=False))
-    refit = partial(_refit, options=options, learning=learning, methods=methods)
+    refit = partial(_refit, options=options, learning=learning, methods=methods, build=build)
     jobs = [(refit, data, seeds[i : i + _BATCH]) for i in range(0, n_boot, _BATCH)]
     draws = [draw for batch in workers.each(_refit_many, jobs, "Bootstrap") for draw in batch]
     good = [draw.thetas for draw in draws if draw.thetas is not None]
@@ -108,15 +109,19 @@ def _refit_many(
 
 
 def _refit(
-    data: ModelData, options: Options, learning: Learning | None, methods: Sequence[str]
+    data: ModelData,
+    options: Options,
+    learning: Learning | None,
+    methods: Sequence[str],
+    build: Transports,
 ) -> _Draw:
-    targets = transports(data, options, learning, lenient=True)
+    targets = build(data, options, learning, lenient=True)
     thetas = {
         method: np.concatenate([METHODS[method].estimate(t).theta.value.ravel() for t in targets])
         for method in methods
     }
     for t in targets:
-        t.sets.forget()
+        t.forget()
     if not all(np.isfinite(theta).all() for theta in thetas.values()):
         return _Draw(failure="An estimate was not finite.")
     return _Draw(thetas, lost_level=any(t.nuisance.support.lapses for t in targets))
