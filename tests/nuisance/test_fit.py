@@ -44,7 +44,7 @@ def test_outcome_models_are_statsmodels_glms(name, family):
 
 def test_membership_is_a_multinomial_logit():
     data = frame()
-    fit = build(data).fit("ipw2").nuisance["membership"]["s1"]
+    fit = build(data).fit("ipw2", cov_type="sandwich").nuisance["membership"]["s1"]
     codes = pd.Categorical(data.study, ["target", "s1", "s2", "s3", "s4"]).codes
     peer = sm.MNLogit(codes, sm.add_constant(data[["age", "female"]])).fit(disp=0, cov_type="HC0")
     np.testing.assert_allclose(fit.params, peer.params, rtol=1e-6)
@@ -193,13 +193,15 @@ def test_a_penalized_fit_has_the_variance_of_its_half_counts(n_classes):
     assert variance[0, 0] == pytest.approx(1 / 0.5 + 1 / 400.5, rel=0.01)
 
 
-def test_a_risk_with_no_events_keeps_its_uncertainty():
+# A fifth of Firth's half event is 0.1, with variance 0.1. HC3 adds a variance of 1/4 instead.
+@pytest.mark.parametrize(("cov_type", "variance"), [("sandwich", 0.1), ("HC3", 0.25)])
+def test_a_risk_with_no_events_keeps_its_uncertainty(cov_type, variance):
     data = frame()
     data.loc[(data.study == "s1") & (data.a == 0) & data.y.notna(), "y"] = 0
-    result, cell = build(data, outcome="y ~ a + m").fit("gformula"), ("s1", "s1", 0, 0)
-    # Half an event has a relative standard error of √2.
+    result = build(data, outcome="y ~ a + m").fit("gformula", cov_type=cov_type)
+    cell = ("s1", "s1", 0, 0)
     relative = np.sqrt(result.cov_theta.loc[cell, cell]) / result.theta[cell]
-    assert relative == pytest.approx(np.sqrt(2), rel=0.1)
+    assert relative == pytest.approx(np.sqrt(variance) / 0.1, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::medtransport.PositivityWarning")
