@@ -20,11 +20,12 @@ SURVEY = {"weights": "w", "cluster": "site"}
 
 @pytest.fixture(scope="module")
 def survey():
-    return build(DATA, **SURVEY).conventional("onestep")
+    return build(DATA, **SURVEY).conventional("onestep", cov_type="sandwich")
 
 
 def test_the_transported_row_is_the_fit(survey):
-    expected = build(DATA, **SURVEY).fit("onestep").summary_frame(0.1).loc["nie"]
+    expected = build(DATA, **SURVEY).fit("onestep", cov_type="sandwich")
+    expected = expected.summary_frame(0.1).loc["nie"]
     found = survey.summary_frame(0.1).loc["transported", expected.index]
     np.testing.assert_allclose(found.astype(float), expected)
     assert list(survey.summary_frame().studies) == [4, 3, 4, 4]
@@ -37,7 +38,8 @@ def test_the_transported_row_is_the_fit(survey):
 def test_study_effects_are_each_studys_own_analysis(survey):
     own = survey.by_study.loc["nie"]
     for label, (estimate, se) in own.iterrows():
-        alone = build(DATA[DATA.study == label], target=label, **SURVEY).fit("onestep")
+        alone = build(DATA[DATA.study == label], target=label, **SURVEY)
+        alone = alone.fit("onestep", cov_type="sandwich")
         assert (estimate, se) == pytest.approx((alone.params["nie"], alone.bse["nie"]))
 
     def deviance(tau2):
@@ -64,6 +66,36 @@ def test_paths_are_weighted_least_squares_with_clustered_errors(survey):
             fit = smf.wls(formula, rows, weights=rows.w).fit(cov_type="cluster", cov_kwds=clusters)
             found = survey.by_study.loc[part].loc[label]
             assert tuple(found) == pytest.approx((fit.params[term], fit.bse[term]))
+
+
+def test_the_default_is_hc3():
+    found = build(DATA).conventional("gformula").by_study.xs("s1", level="study")
+    rows = DATA[DATA.study == "s1"]
+    alpha = smf.ols("m ~ a + age + female", rows).fit(cov_type="HC3")
+    beta = smf.ols("y ~ a + m + age + female", rows).fit(cov_type="HC3")
+    alone = build(rows, target="s1").fit("gformula")
+    expected = alpha.bse["a"], beta.bse["m"], alone.bse["nie"]
+    assert tuple(found.se[["alpha", "beta", "nie"]]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("left", ["standardize(y)", "I(y / y.std())", "I(y > y.median())"])
+def test_every_study_reports_the_models_own_outcome(left):
+    data = DATA.assign(y=DATA.y.where(DATA.m.notna()) * np.where(DATA.study == "s1", 1.5, 1))
+    column = {
+        "standardize(y)": data.y / data.y.std(ddof=0),
+        "I(y / y.std())": data.y / data.y.std(),
+        "I(y > y.median())": (data.y > data.y.median()).astype(float).where(data.y.notna()),
+    }[left]
+    found = build(data, outcome=f"{left} ~ a + m + age").conventional("gformula")
+    expected = build(data.assign(y=column), outcome="y ~ a + m + age").conventional("gformula")
+    pd.testing.assert_frame_equal(found.by_study, expected.by_study)
+
+
+def test_a_cap_for_a_small_target_leaves_the_studies_own_effects_alone():
+    model = build(DATA.drop(DATA.index[DATA.study == "target"][30:]))
+    capped, plain = model.conventional("ipw", trim=1.0), model.conventional("ipw")
+    pd.testing.assert_frame_equal(capped.by_study, plain.by_study)
+    assert "they are not capped" in notes(capped)
 
 
 @pytest.mark.parametrize("pair", ["am", "ay", "my"])

@@ -24,10 +24,15 @@ def analyse_conventionally(data: ModelData, options: Options, method: str) -> Co
     """Run the method on all studies together, and the three approaches beside it."""
     fit, sample = analyse(data, options, method), data.sample
     transported = Results._of(fit)
-    notes: list[str] = []
+    notes, untrimmed = list[str](), replace(fit.options, trim=None)
+    if options.trim is not None:
+        notes.append(
+            "trim= caps the weights that carry a study to the target. A study's own effect has "
+            "weights on another scale, and they are not capped."
+        )
 
     def own_effect(study: int) -> Reported:
-        result = Results._of(analyse(within.alone(data, study), fit.options, method))
+        result = Results._of(analyse(within.alone(data, study), untrimmed, method))
         notes.extend(
             f"With {sample.name([study])} alone: {note}"
             for note in result._description.notes

@@ -27,7 +27,8 @@ class Reported:
 def alone(data: ModelData, study: int) -> ModelData:
     """One study by itself, as its own target."""
     sample, spec = data.sample, data.spec
-    own, label = sample.take(np.flatnonzero(sample.study == study)), sample.labels[study]
+    rows = np.flatnonzero(sample.study == study)
+    own, label = sample.take(rows), sample.labels[study]
     column = Column(spec.study, np.where(own.is_source, 0.0, np.nan), (label,))
     own = replace(
         own,
@@ -41,7 +42,9 @@ def alone(data: ModelData, study: int) -> ModelData:
         notes=(),
     ).as_own_target()
     mediator = data.mediator and data.mediator.family
-    return build_data(spec, own, data.outcome.family, mediator)
+    # An outcome such as standardize(y) must keep the scale that it has among all studies.
+    outcome = replace(data.outcome, values=data.outcome.values[rows])
+    return replace(build_data(spec, own, outcome.family, mediator), outcome=outcome)
 
 
 def mediator_scores(data: ModelData) -> tuple[Array, list[str]]:
