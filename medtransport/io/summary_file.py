@@ -16,14 +16,14 @@ from .._types import Array
 from ..nuisance.shared import SharedModel, SharedStudy
 from .files import Format, atomic_write, reading
 
-FORMAT = Format("medtransport.study_summary", 1)
+FORMAT = Format("medtransport.study_summary", 2)
 # A list of plain values. JSON strings hold no line breaks, so this never matches inside one.
 _FLAT_LIST = re.compile(r"\[\n(?: *[^\s\[{].*(?<![\[{])\n)+? *\]")
 
 
 def is_json(start: bytes) -> bool:
-    """Whether a file's first bytes open a JSON object, with or without a byte order mark."""
-    return start.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{")
+    """Whether a file's first bytes open a JSON object, in any encoding that `_decode` reads."""
+    return start.decode(json.detect_encoding(start), "replace").lstrip().startswith("{")
 
 
 def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
@@ -38,7 +38,12 @@ def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
         "definitions": {term: asdict(x) for term, x in contents.definitions.items()},
         "notes": contents.notes,
         # With its own labels, so that a tool which sorts the keys above does no harm.
-        "covariance": {"order": list(contents.parameters), "matrix": contents.covariance.tolist()},
+        "covariance": {
+            "order": list(contents.parameters),
+            "matrix": contents.covariance.tolist(),
+            "HC3": None if contents.hc3 is None else contents.hc3.tolist(),
+        },
+        "df": contents.df,
     }
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     text = _FLAT_LIST.sub(lambda found: re.sub(r"\n *", " ", found[0]), text)
@@ -48,7 +53,7 @@ def write(path: str | os.PathLike[str], contents: SharedStudy) -> None:
 
 def read(path: Path) -> SharedStudy:
     with reading(path, "StudySummary.save", "Ask for it again."):
-        document = json.loads(path.read_text("utf-8-sig"), object_pairs_hook=_without_repeats)
+        document = json.loads(_decode(path.read_bytes()), object_pairs_hook=_without_repeats)
         FORMAT.check(document, path)
         mediator = _read_model(document["mediator"])
         outcome = None if document["outcome"] is None else _read_model(document["outcome"])
@@ -56,10 +61,26 @@ def read(path: Path) -> SharedStudy:
             *mediator.parameters("mediator"),
             *(outcome.parameters("outcome") if outcome else ()),
         ]
-        covariance = _read_covariance(_typed(dict, document["covariance"]), names)
+        entry = _typed(dict, document["covariance"])
+        if document["version"] == 1:
+            entry["HC3"], document["df"] = None, {}
         return _typed(
-            SharedStudy, document, mediator=mediator, outcome=outcome, covariance=covariance
+            SharedStudy,
+            document,
+            mediator=mediator,
+            outcome=outcome,
+            covariance=_read_covariance(entry, "matrix", names),
+            hc3=None if entry["HC3"] is None else _read_covariance(entry, "HC3", names),
         )
+
+
+def _decode(content: bytes) -> str:
+    """The text, also after an editor has saved it as UTF-16 or in Windows' Western encoding."""
+    try:
+        return content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        # If this guess garbles a name, the centre refuses it as unlike its own.
+        return content.decode("cp1252", "replace")
 
 
 def _write_model(model: SharedModel) -> dict[str, Any]:
@@ -87,11 +108,11 @@ def _read_model(entry: Any) -> SharedModel:
     return model
 
 
-def _read_covariance(entry: dict[str, Any], wanted: list[tuple[str, str]]) -> Array:
+def _read_covariance(entry: dict[str, Any], key: str, wanted: list[tuple[str, str]]) -> Array:
     order = _typed(tuple[tuple[str, ...], ...], entry["order"])
     if sorted(order) != sorted(wanted):
         raise ValueError("The labels of the covariance are not those of the coefficients.")
-    rows = _typed(tuple[tuple[float, ...], ...], entry["matrix"])
+    rows = _typed(tuple[tuple[float, ...], ...], entry[key])
     if {len(rows), *map(len, rows)} != {len(order)}:
         raise ValueError(f"The covariance is not {len(order)} by {len(order)}.")
     positions = [order.index(name) for name in wanted]

@@ -72,6 +72,7 @@ class SharedStudy:
 
     mediator: SharedModel
     outcome: SharedModel | None
+    #: The plain sandwich, or what a published table gives.
     covariance: Array
     #: The treatment column; None for a published table.
     treatment: str | None
@@ -80,11 +81,19 @@ class SharedStudy:
     counts: Counts
     definitions: dict[str, Definition] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    #: None for a table, a file of version 1, or a site that asked for the sandwich.
+    hc3: Array | None = None
+    #: The degrees of freedom of each model's part of `hc3`, unless it counts as known.
+    df: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for role, model in self.models.items():
             _check_model(role, model)
         check_covariance(self.covariance, len(self.parameters), "The covariance")
+        if self.hc3 is not None:
+            check_covariance(self.hc3, len(self.parameters), "The HC3 covariance")
+        if not all(role in self.models and df > 0 for role, df in self.df.items()):
+            raise DataError(f"The degrees of freedom {self.df} are impossible for these models.")
         if self.treated == self.control:
             raise DataError(f"The treated and the control level are both {self.treated!r}.")
         n = self.counts
@@ -97,6 +106,10 @@ class SharedStudy:
                 f"The counts are impossible for these models: {n.rows} rows, {n.mediator_rows} "
                 f"with the mediator, and {n.outcome_rows} with the outcome as well."
             )
+
+    @property
+    def best_covariance(self) -> Array:
+        return self.covariance if self.hc3 is None else self.hc3
 
     @property
     def models(self) -> dict[str, SharedModel]:

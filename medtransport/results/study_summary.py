@@ -125,9 +125,9 @@ class StudySummary(ShowsSummary):
         return pd.Series(list(named.values()), index)
 
     def cov_params(self) -> pd.DataFrame:
-        """The joint covariance of `params`."""
+        """The joint covariance of `params`: HC3, unless the summary has only another."""
         index = self.params.index
-        return pd.DataFrame(self._contents.covariance, index, index, copy=True)
+        return pd.DataFrame(self._contents.best_covariance, index, index, copy=True)
 
     def summary(self) -> Summary:
         """The models, counts and notes that the study shares."""
@@ -139,8 +139,10 @@ class StudySummary(ShowsSummary):
         for name, count in vars(contents.counts).items():
             if count:
                 facts[name.replace("_", " ").capitalize()] = f"{count:,}"
+        if contents.mediator.response is not None:
+            facts["Covariance"] = "sandwich" if contents.hc3 is None else "HC3"
         summary.add_facts("Study summary", facts)
-        se = np.sqrt(np.abs(np.diag(contents.covariance)))
+        se = np.sqrt(np.abs(np.diag(contents.best_covariance)))
         table = pd.DataFrame({"Estimate": self.params, "Std. err.": se})
         summary.add_frame("Coefficients", table.rename_axis(["Model", "Term"]))
         summary.add_notes(*contents.notes)

@@ -15,7 +15,7 @@ from ..design.formula import caller_namespace
 from ..design.intake import Sampling
 from ..design.table import Table, as_frame
 from ..equations.steps import differentiate
-from ..errors import DataError, SpecificationError, listing, warn
+from ..errors import DataError, SpecificationError, check_choice, listing, warn
 from ..estimators.methods import gformula
 from ..estimators.options import Options
 from ..estimators.transport import Transport
@@ -24,6 +24,7 @@ from ..results.study_summary import StudySummary
 from . import formulas, predictors
 from .agreement import Sites, check_definitions, check_models
 from .target import read_data
+from .uncertainty import theta_covariance
 
 _ASSUMPTIONS = (
     "The studies supplied fitted models instead of rows. The G-formula needs both models to be "
@@ -46,6 +47,7 @@ def from_summaries(
     weights: str | None = None,
     cluster: str | None = None,
     missing: str = "drop",
+    cov_type: str | None = None,
 ) -> Results:
     """Estimate θ by the G-formula from the studies' summaries, without their rows.
 
@@ -65,6 +67,9 @@ def from_summaries(
         Taken from the summaries by default. If given, every summary must agree.
     weights, cluster, missing : optional
         As in `MetaMediation.from_formula`, for the target's rows.
+    cov_type : {"HC3", "sandwich"}, optional
+        By default HC3, with a note on any summary that lacks it; the sandwich if all do. A
+        published table's covariance is always used as it was typed in.
 
     Returns
     -------
@@ -78,6 +83,7 @@ def from_summaries(
         families, or if the target needs a coefficient that a study could not estimate.
     """
     sites, frame = _read_sites(summaries), as_frame(target, "target")
+    cov_type, uncorrected = _choose_covariance(sites, cov_type)
     constants = {n for s in sites.values() for d in s.definitions.values() for n in d.constants}
     responses = {*formulas.left_names(outcome), *formulas.left_names(mediator)} - constants
     if outcome is None or not isinstance(treatment, str):
@@ -94,20 +100,20 @@ def from_summaries(
     sampling = Sampling(weights=weights, cluster=cluster, missing=missing)
     data, mediator_values = read_data(sites, frame, spec, sampling)
     sources = [sites[label] for label in data.sample.labels[:-1]]
-    options = Options("density", cov_type="sandwich")
+    options = Options("density", cov_type=cov_type)
     with np.errstate(all="ignore"):
         # Columns are matched first, so that a term which a site lacks is reported as just that.
         models = predictors.shared_models(data, sources, mediator_values)
         unchecked = check_definitions(sites, spec, data.sample.columns)
         theta = gformula(Transport(models, options)).theta
-        covariance = predictors.covariance(models, sources, differentiate(theta))
+        covariance = theta_covariance(models, sources, differentiate(theta), options.left_out)
     if not (np.isfinite(theta.value).all() and np.isfinite(covariance.variances()).all()):
         raise DataError(
             "The summaries give predictions for the target that are not finite. Check that the "
             "target's covariates have the units that the studies used."
         )
     doubts = [*data.doubts, *_repeats(sites)]
-    notes = [*_ASSUMPTIONS, *data.notes, *doubts, *unchecked, *models.notes]
+    notes = [*_ASSUMPTIONS, *uncorrected, *data.notes, *doubts, *unchecked, *models.notes]
     notes += _site_notes(sites, notes)
     settings = {"Data": "study summaries"}
     settings |= {f"Target {role}": column for role, column in data.sample.design.items()}
@@ -137,6 +143,27 @@ def _read_sites(summaries: Any) -> Sites:
     if not any(site.outcome for site in sites.values()):
         raise DataError("No summary has an outcome model. At least one study must have both.")
     return sites
+
+
+def _choose_covariance(sites: Sites, asked: str | None) -> tuple[str, list[str]]:
+    """The type of covariance, and a sentence on the summaries that cannot give HC3."""
+    check_choice("cov_type", asked, (None, "HC3", "sandwich"))
+    lacking = [label for label, site in sites.items() if site.hc3 is None]
+    if asked == "sandwich" or not lacking:
+        return asked or "HC3", []
+    remedy = "A site can supply it by running summarize_study() again with cov_type='HC3'."
+    fitted = [label for label in lacking if sites[label].mediator.response is not None]
+    if asked and fitted:
+        raise DataError(
+            f"The summary of study {listing(fitted, 12)} has no HC3 covariance. {remedy} Or leave "
+            "cov_type out, to use what each summary has."
+        )
+    note = (
+        f"The summary of study {listing(lacking, 12)} has no HC3 covariance, so its own is used "
+        "uncorrected. If the study is small, the intervals may be too narrow."
+    )
+    chosen = asked or ("HC3" if len(lacking) < len(sites) else "sandwich")
+    return chosen, [f"{note} {remedy}" if fitted else note]
 
 
 def _repeats(sites: Sites) -> list[str]:

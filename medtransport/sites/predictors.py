@@ -1,19 +1,10 @@
-"""At the centre: the sites' coefficients as predictors, and the variance that they bring."""
-
-from collections.abc import Iterator
+"""At the centre: the sites' coefficients as predictors."""
 
 import numpy as np
-from scipy import sparse
 
-from .._types import Array
 from ..design.columns import Column
 from ..design.model_data import ModelData
-from ..equations.blocks import Side
 from ..equations.newton import Basis
-from ..equations.steps import Step
-from ..equations.tracked import Ledger
-from ..inference.covariance import Covariance
-from ..inference.sandwich import sandwich
 from ..nuisance.coefficients import Coefficients
 from ..nuisance.models import Nuisance
 from ..nuisance.setups import VARIANCE, ModelSetup, define
@@ -37,20 +28,6 @@ def shared_models(data: ModelData, sites: list[SharedStudy], mediator: Column) -
     return models
 
 
-def covariance(models: Nuisance, sites: list[SharedStudy], ledger: Ledger) -> Covariance:
-    """The target's sampling variance, plus J C J′ for each study's coefficients."""
-    over_rows = Ledger(ledger.shape)
-    over_rows.entries = {k: v for k, v in ledger.entries.items() if isinstance(k, Step)}
-    total = sandwich(models.data.sample, [over_rows])
-    for study, site in enumerate(sites):
-        parts = map(sparse.csr_array, _derivatives(models, ledger, study, site))
-        jacobian = sparse.hstack(list(parts), format="csr")
-        touched = np.flatnonzero(np.diff(jacobian.indptr))
-        block = jacobian[touched].toarray()
-        total.add_block(touched, block @ site.covariance @ block.T)
-    return total
-
-
 def _place(setup: ModelSetup, sites: list[SharedStudy]) -> Coefficients:
     """Each site's coefficients, placed by name in the centre's design."""
     names, bases = setup.design.names, []
@@ -67,18 +44,3 @@ def _basis(zeros: dict[str, dict[str, float]], names: list[str]) -> Basis:
     """With no rows to transform, a basis only says what is aliased."""
     null = np.array([[zero.get(name, 0.0) for zero in zeros.values()] for name in names])
     return Basis(np.empty((0, 0)), list(map(names.index, zeros)), null, np.zeros(len(names)))
-
-
-def _derivatives(
-    models: Nuisance, ledger: Ledger, study: int, site: SharedStudy
-) -> Iterator[Array]:
-    """``[cell, parameter]`` for a study's parameters, in the order of its covariance."""
-    for role, model in site.models.items():
-        side, setup = Side[role.upper()], models[role].setup
-        own = np.indices(ledger.shape)[side.value].reshape(-1, 1) == setup.groups.index([study])
-        columns = [setup.design.names.index(name) for name in model.columns]
-        for equation in range(len(model.coef)):
-            derivative = ledger.entries[models[role], side, equation]
-            yield own * derivative[..., columns].reshape(len(own), -1)
-        if model.variance is not None:
-            yield own * ledger.entries[models[VARIANCE], side, 0].reshape(-1, 1)

@@ -10,28 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
 from ..design.formula import caller_namespace
 from ..design.intake import Sampling, read_sample
-from ..design.model_data import ModelData, build_data
+from ..design.model_data import build_data
 from ..design.specification import Specification
 from ..design.table import Table, as_frame
-from ..equations.blocks import Side
 from ..equations.newton import Basis
-from ..equations.tracked import Ledger
-from ..errors import listing, warn
+from ..errors import check_choice, warn
 from ..estimators.choice import against_density
-from ..inference.sandwich import sandwich
 from ..nuisance.coefficients import Coefficients
 from ..nuisance.mediator import Normal
 from ..nuisance.parametric import Parametric
 from ..nuisance.setups import define
 from ..nuisance.shared import SharedModel, SharedStudy
 from ..results.study_summary import StudySummary
-from . import formulas, terms
+from . import disclosure, formulas, terms, uncertainty
 
 _LABEL = "this site"
-_FEW_PEOPLE = 10
 
 
 def summarize_study(
@@ -47,6 +42,7 @@ def summarize_study(
     weights: str | None = None,
     cluster: str | None = None,
     missing: str = "drop",
+    cov_type: str = "HC3",
 ) -> StudySummary:
     """Fit one study's models, to be shared with `from_summaries` in place of its rows.
 
@@ -61,6 +57,8 @@ def summarize_study(
         The treatment column.
     family, mediator_family, treated, control, weights, cluster, missing
         As in `MetaMediation.from_formula`.
+    cov_type : {"HC3", "sandwich"}
+        As in `MetaMediation.fit`. An HC3 summary holds the sandwich too, so the centre can choose.
 
     Returns
     -------
@@ -69,8 +67,9 @@ def summarize_study(
     Warns
     -----
     ModelWarning
-        If a coefficient rests on so few people that it may disclose their values.
+        If a coefficient or a level's name rests on so few people that it may disclose them.
     """
+    check_choice("cov_type", cov_type, ("HC3", "sandwich"))
     frame = as_frame(data, "data")
     spec, doubts = _specify(frame, outcome, mediator, treatment, caller_namespace())
     roles = ["mediator"] if spec.outcome.name == formulas.STAND_IN else ["mediator", "outcome"]
@@ -93,7 +92,8 @@ def summarize_study(
         variance = Normal.fit(fits["mediator"]).variance
         models["mediator"] = replace(models["mediator"], variance=float(variance.coef[0, 0, 0]))
         estimated.insert(1, variance)
-    doubts += [*studies.doubts, *(x for r in roles for x in _few_people(fits[r], models[r]))]
+    definitions = {e.name: d for e in expressions if (d := terms.define(e, sample.columns))}
+    doubts += [*studies.doubts, *disclosure.doubts(studies, fits.values(), definitions)]
     notes = [*studies.notes, *doubts]
     notes += [f"The rows are weighted by {weights!r}."] if weights else []
     notes += [
@@ -102,17 +102,19 @@ def summarize_study(
         if fit.fits[0].penalized
     ]
     arms = [sample.columns[treatment].label(value) for value in sample.arm_values]
-    counts = sample.counts(0)
+    counts, left_out = sample.counts(0), cov_type == "HC3"
     contents = SharedStudy(
         mediator=models["mediator"],
         outcome=models.get("outcome"),
-        covariance=_joint_covariance(studies, estimated),
+        covariance=uncertainty.joint_covariance(estimated, left_out=False),
         treatment=treatment,
         treated=arms[1],
         control=arms[0],
         counts=counts if "outcome" in roles else replace(counts, outcome_rows=0),
-        definitions={e.name: d for e in expressions if (d := terms.define(e, sample.columns))},
+        definitions=definitions,
         notes=tuple(notes),
+        hc3=uncertainty.joint_covariance(estimated, left_out=True) if left_out else None,
+        df=uncertainty.degrees_of_freedom(fits) if left_out else {},
     )
     for doubt in doubts:
         warn(doubt)
@@ -173,38 +175,3 @@ def _aliases(basis: Basis, names: list[str]) -> dict[str, dict[str, float]]:
         kept = {aliased, *np.flatnonzero(size > 1e-9 * size.max())}
         found[names[aliased]] = {names[j]: float(zero[j]) for j in sorted(kept)}
     return found
-
-
-def _joint_covariance(data: ModelData, fits: list[Coefficients]) -> Array:
-    """The sandwich of an estimate that consists of the coefficients themselves."""
-    size = sum(fit.coef[0].size for fit in fits)
-    ledger, start = Ledger((1, 1, size, 1)), 0
-    for fit in fits:
-        for equation, coef in enumerate(fit.coef[0]):
-            selection = np.eye(size, len(coef), -start)
-            ledger.add((fit, Side.MEDIATOR, equation), (slice(None),) * 4, selection[:, None])
-            start += len(coef)
-    return sandwich(data.sample, [ledger]).matrix()
-
-
-def _few_people(fit: Parametric, model: SharedModel) -> list[str]:
-    """Sentences on coefficients that could disclose individuals."""
-    setup, rows = fit.setup, fit.rows[0]
-    design = setup.design.build(rows)
-    transform = Basis.of(design, np.ones(len(rows))).transform
-    # Each person's squared weight in each least-squares coefficient. Its effective count is the
-    # size of a rare group, whether the group is a dummy, a reference level or an interaction.
-    share = (transform @ (transform.T @ design)) ** 2
-    few = share.sum(axis=1) ** 2 < (_FEW_PEOPLE - 0.5) * (share**2).sum(axis=1)
-    problems = []
-    if few.any():
-        names = listing(name for name, flag in zip(model.columns, few, strict=True) if flag)
-        problems.append(f"in effect fewer than {_FEW_PEOPLE} people determine {names}")
-    counts = np.unique(setup.response[rows], return_counts=True)[1]
-    if len(counts) <= max(len(model.classes), 2) and counts.min() < _FEW_PEOPLE:
-        problems.append(f"fewer than {_FEW_PEOPLE} people have one of the {setup.name}'s values")
-    return [
-        f"In the {setup.name} model, {problem}. The estimates are unreliable and may disclose "
-        "those people's values; merge levels or drop terms before sharing."
-        for problem in problems
-    ]

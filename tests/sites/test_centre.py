@@ -1,5 +1,7 @@
 """Summaries give what the pooled rows give."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,8 @@ from tests.sites.network import FORMULAS, combine, summarize, with_groups
 
 
 @pytest.mark.parametrize("name", ["binary", "continuous", "count", "survey", "quadrature"])
-def test_equals_the_gformula_on_pooled_rows(name, tmp_path):
+@pytest.mark.parametrize("cov_type", [None, "sandwich"])
+def test_equals_the_gformula_on_pooled_rows(name, cov_type, tmp_path):
     data, reference = frame(name), case(name)
     shared = ("outcome", "mediator", "family", "mediator_family", "weights", "cluster")
     arguments = {key: value for key, value in reference["model"].items() if key in shared}
@@ -22,13 +25,54 @@ def test_equals_the_gformula_on_pooled_rows(name, tmp_path):
         summary.save(tmp_path / "site.json")
         summaries[label] = mt.load(tmp_path / "site.json")
     target = data[data.study == "target"]
+    arguments["cov_type"] = cov_type
     result = mt.from_summaries(summaries, target=target, treatment="a", **arguments)
-    pooled = mt.MetaMediation.from_formula(data=data, **reference["model"]).fit("gformula")
+    model = mt.MetaMediation.from_formula(data=data, **reference["model"])
+    pooled = model.fit("gformula", cov_type=cov_type)
     assert_same(result, pooled, rtol=1e-9)
     assert result.theta.index.equals(pooled.theta.index)
     assert result.nobs == pooled.nobs
     np.testing.assert_allclose(result.theta, reference["fits"][0]["theta"], rtol=1e-6)
     assert "taken to be independent of the studies" in notes(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"), [("binary", {}), ("continuous", {"weights": "w", "cluster": "site"})]
+)
+def test_intervals_have_nearly_the_degrees_of_freedom_of_pooled_rows(name, changes):
+    data = frame(name).groupby("study").head(150)
+    results = combine(data, **changes), build(data, **changes).fit("gformula")
+    found, expected = (np.ptp(x.conf_int().to_numpy(), axis=1) / 2 / x.bse for x in results)
+    # What t adds to the normal quantile is right to within a quarter.
+    np.testing.assert_allclose(found[:3] - 1.96, expected[:3] - 1.96, rtol=0.25)
+
+
+def test_summaries_that_lack_hc3():
+    data = frame()
+    corrected, plain = summarize(data), summarize(data, cov_type="sandwich")
+    result = combine(data, plain)
+    assert_same(result, build(data).fit("gformula", cov_type="sandwich"))
+    assert "has no HC3 covariance" in notes(result)
+    assert "no HC3" not in notes(combine(data, plain, cov_type="sandwich"))
+
+    mixed = combine(data, corrected | {"s2": plain["s2"]})
+    assert "study 's2' has no HC3 covariance" in notes(mixed)
+    cell, other = ("s1", "s3", 1, 0), ("s2", "s2", 1, 0)
+    full = combine(data, corrected).cov_theta
+    assert mixed.cov_theta.loc[cell, cell] == pytest.approx(full.loc[cell, cell])
+    assert mixed.cov_theta.loc[other, other] < 0.99 * full.loc[other, other]
+    with pytest.raises(mt.DataError, match=r"'s2' has no HC3.*summarize_study"):
+        combine(data, corrected | {"s2": plain["s2"]}, cov_type="HC3")
+    for summaries in (None, corrected):
+        with pytest.raises(mt.SpecificationError, match="cov_type"):
+            combine(data, summaries, cov_type="bootstrap")
+
+
+def test_a_linear_model_has_statsmodels_hc3():
+    rows = frame("continuous").query("study == 's1'")
+    found = mt.summarize_study(rows, **FORMULAS).cov_params().loc["outcome", "outcome"]
+    expected = smf.ols(FORMULAS["outcome"], rows).fit(cov_type="HC3").cov_params()
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 def assert_as_pooled(data, **changes):
@@ -99,12 +143,13 @@ def test_incomplete_rows_are_counted_on_both_sides():
 def test_a_study_with_no_outcome_gives_its_mediator_model():
     rows = frame().query("study == 's4'")
     assert rows.y.isna().all()
-    unobserved = mt.summarize_study(rows, **FORMULAS)
-    unasked = mt.summarize_study(rows, mediator=FORMULAS["mediator"], treatment="a")
+    site = partial(mt.summarize_study, cov_type="sandwich")
+    unobserved = site(rows, **FORMULAS)
+    unasked = site(rows, mediator=FORMULAS["mediator"], treatment="a")
     with pytest.warns(ModelWarning, match="no column 'y'"):
-        absent = mt.summarize_study(rows.drop(columns="y"), **FORMULAS)
+        absent = site(rows.drop(columns="y"), **FORMULAS)
     with pytest.warns(ModelWarning, match="never observed with the mediator"):
-        apart = mt.summarize_study(rows.assign(y=rows.a.where(rows.m.isna())), **FORMULAS)
+        apart = site(rows.assign(y=rows.a.where(rows.m.isna())), **FORMULAS)
     expected = smf.logit(FORMULAS["mediator"], rows).fit(cov_type="HC0", disp=0)
     for summary in (unobserved, unasked, absent, apart):
         np.testing.assert_allclose(summary.params, expected.params, rtol=1e-7)

@@ -14,7 +14,7 @@ import medtransport as mt
 from tests.cases import assert_same, frame
 from tests.sites.network import FORMULAS, combine
 
-SAMPLE = Path(__file__).parents[1] / "formats" / "study_summary_v1.json"
+SAMPLE = Path(__file__).parents[1] / "formats" / "study_summary_v2.json"
 DATA = frame("continuous")
 ROWS = DATA[DATA.study == "s1"]
 
@@ -27,8 +27,26 @@ def changed(tmp_path, keys, value):
 
 
 def test_version_1_stays_readable():
-    fresh = mt.summarize_study(ROWS, **FORMULAS)
-    assert_same(combine(DATA, {"s1": mt.load(SAMPLE)}), combine(DATA, {"s1": fresh}))
+    old = mt.load(SAMPLE.with_name("study_summary_v1.json"))
+    fresh = mt.summarize_study(ROWS, cov_type="sandwich", **FORMULAS)
+    assert_same(combine(DATA, {"s1": old}), combine(DATA, {"s1": fresh}, cov_type="sandwich"))
+    assert repr(old) == repr(fresh)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "sandwich"])
+def test_version_2_stays_readable(cov_type):
+    summaries = mt.load(SAMPLE), mt.summarize_study(ROWS, **FORMULAS)
+    found, expected = (combine(DATA, {"s1": x}, cov_type=cov_type) for x in summaries)
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_file_saved_again_in_another_encoding(tmp_path, encoding):
+    text = SAMPLE.read_text("utf-8").replace('"age"', '"âge_€"')
+    (tmp_path / "site.json").write_bytes(text.encode(encoding))
+    expected = mt.load(SAMPLE).params.rename({"age": "âge_€"})
+    pd.testing.assert_series_equal(mt.load(tmp_path / "site.json").params, expected)
 
 
 def test_round_trips_are_exact(tmp_path):
@@ -42,7 +60,7 @@ def test_round_trips_are_exact(tmp_path):
 
 def test_size_does_not_grow_with_rows(tmp_path):
     mt.summarize_study(pd.concat([ROWS] * 10), **FORMULAS).save(tmp_path / "large.json")
-    assert (tmp_path / "large.json").stat().st_size < 1.1 * SAMPLE.stat().st_size < 8000
+    assert (tmp_path / "large.json").stat().st_size < 1.1 * SAMPLE.stat().st_size < 12_000
 
 
 def test_an_editors_reformatting_changes_nothing(tmp_path):
@@ -57,7 +75,9 @@ def test_an_editors_reformatting_changes_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (["version"], 2, "format version 2.*Upgrade"),
+        (["version"], 3, "format version 3.*Upgrade"),
+        (["df", "outcome"], 0, "degrees of freedom"),
+        (["covariance", "HC3", 0, 1], 1.0, "HC3 covariance is not symmetric"),
         (["format"], "other", "another format"),
         (["counts"], {}, "entry 'rows' is absent"),
         (["counts", "rows"], 3, "counts are impossible"),

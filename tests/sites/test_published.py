@@ -56,7 +56,9 @@ def test_statsmodels_tables_stand_in_for_a_site():
         outcome_cov=outcome.cov_params(),
         family="poisson",
     )
-    fitted = mt.summarize_study(rows, mediator_family="multinomial", **FORMULAS | formulas)
+    fitted = mt.summarize_study(
+        rows, mediator_family="multinomial", cov_type="sandwich", **FORMULAS | formulas
+    )
     order = fitted.params.index
     is_outcome = order.get_level_values("model") == "outcome"
     within = fitted.cov_params() * np.equal.outer(is_outcome, is_outcome)

@@ -193,12 +193,42 @@ def test_a_link_that_has_no_name():
 
 
 @pytest.mark.parametrize(("rare", "named"), [("rare", r"group\[T.x\]"), ("zz", r"group\[T.zz\]")])
+@pytest.mark.filterwarnings("ignore:Fewer than 10 people have the level 'rare'")
 def test_few_people_behind_a_coefficient(rare, named):
     rows = frame("continuous").query("study == 's1'").dropna(subset="m")
     rows = rows.assign(group=np.where(np.arange(len(rows)) < 3, rare, "x"))
     with pytest.warns(ModelWarning, match=f"mediator model.*{named}.*may disclose"):
         summary = mt.summarize_study(rows, mediator="m ~ a + group", treatment="a")
     assert "may disclose" in notes(summary)
+
+
+@pytest.mark.parametrize("name", ["Aaberg", "Zuse"])
+@pytest.mark.parametrize(("lacks", "term"), [("y", "group"), ("m", "a:group"), ("y", "own(group)")])
+def test_a_rare_level_that_is_in_no_model(name, lacks, term):
+    def own(group):
+        return group == "x"
+
+    rows = with_groups(ROWS)
+    rows.loc[rows.index[0], ["group", lacks]] = name, np.nan
+    with pytest.warns(ModelWarning, match=f"Fewer than 10 people have the level '{name}' of group"):
+        mt.summarize_study(rows, **FORMULAS | {"outcome": f"y ~ a + m + {term}"})
+
+
+@pytest.mark.parametrize("kind", [str, "category"])
+@pytest.mark.parametrize("change", [{"age": np.nan}, {"a": 2}])
+def test_the_level_of_a_person_who_is_dropped_is_not_written(tmp_path, kind, change):
+    rows = with_groups(ROWS)
+    rows.loc[rows.index[0], ["group", *change]] = "Zuse", *change.values()
+    formulas = FORMULAS | {"mediator": "m ~ a + group", "treated": 1, "control": 0}
+    mt.summarize_study(rows.astype({"group": kind}), **formulas).save(tmp_path / "site.json")
+    assert "Zuse" not in (tmp_path / "site.json").read_text("utf-8")
+
+
+@pytest.mark.parametrize("role", ["mediator", "outcome"])
+def test_an_id_is_refused(role):
+    rows = ROWS.assign(person=[f"p{i}" for i in range(len(ROWS))])
+    with pytest.raises(mt.DataError, match="as an ID has"):
+        mt.summarize_study(rows, **FORMULAS | {role: f"{FORMULAS[role]} + person"})
 
 
 def test_few_events():

@@ -1,0 +1,118 @@
+"""The covariance of a site's coefficients, and what it adds to that of θ at the centre."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._types import Array
+from ..equations.blocks import Side
+from ..equations.steps import Step
+from ..equations.tracked import Ledger
+from ..inference.covariance import Covariance
+from ..inference.degrees import Part, Parts
+from ..inference.sandwich import sandwich
+from ..nuisance.coefficients import Coefficients
+from ..nuisance.models import Nuisance
+from ..nuisance.parametric import Parametric
+from ..nuisance.setups import VARIANCE
+from ..nuisance.shared import SharedStudy
+
+
+def joint_covariance(fits: Sequence[Coefficients], left_out: bool) -> Array:
+    """The covariance of all the coefficients of a site."""
+    return _combinations(fits, np.eye(sum(fit.coef[0].size for fit in fits)), left_out).matrix()
+
+
+def degrees_of_freedom(fits: Mapping[str, Parametric]) -> dict[str, float]:
+    """For each model, those of its mean prediction under each treatment, in each arm's rows.
+
+    A fit on all rows takes them at the target's covariates, which a site does not have.
+    """
+    found = {}
+    for role, fit in fits.items():
+        data, rows = fit.setup.data, fit.rows[0]
+        weights = data.sample.weight[rows] * (data.sample.arm[rows] == np.c_[0:2])
+        treated = ({data.spec.treatment: np.full(len(rows), a)} for a in data.sample.arm_values)
+        sums = [weights @ fit.setup.design.build(rows, setting).T for setting in treated]
+        means = np.vstack(sums / weights.sum(axis=1, keepdims=True))
+        parts = _combinations([fit], np.kron(np.eye(fit.coef.shape[1]), means), True).parts
+        if parts is not None and len(parts.df):
+            found[role] = float(parts.df[0])
+    return found
+
+
+def _combinations(fits: Sequence[Coefficients], matrix: Array, left_out: bool) -> Covariance:
+    """The covariance of an estimate that is `matrix` times the coefficients."""
+    equations = [(fit, Side.MEDIATOR, e) for fit in fits for e in range(fit.coef.shape[1])]
+    ends = np.cumsum([fit.coef.shape[2] for fit, _, _ in equations])
+    ledger = Ledger((1, 1, len(matrix), 1))
+    for key, columns in zip(equations, np.hsplit(matrix, ends[:-1]), strict=True):
+        ledger.add(key, (slice(None),) * 4, columns[:, None])
+    return sandwich(fits[0].setup.data.sample, [ledger], left_out)
+
+
+def theta_covariance(
+    models: Nuisance, sites: list[SharedStudy], ledger: Ledger, left_out: bool
+) -> Covariance:
+    """The target's sampling variance, plus J C J′ for each study's coefficients."""
+    over_rows = Ledger(ledger.shape)
+    over_rows.entries = {k: v for k, v in ledger.entries.items() if isinstance(k, Step)}
+    total, parts = sandwich(models.data.sample, [over_rows], left_out), []
+    for study, site in enumerate(sites):
+        blocks = map(sparse.csr_array, _derivatives(models, ledger, study, site))
+        jacobian = sparse.hstack(list(blocks), format="csr")
+        touched = np.flatnonzero(np.diff(jacobian.indptr))
+        block = jacobian[touched].toarray()
+        covariance = site.best_covariance if left_out else site.covariance
+        total.add_block(touched, block @ covariance @ block.T)
+        if left_out and (inverse := _inverse_df(site, block)):
+            parts.append(Part(study, touched, _root(covariance) @ block.T, 1 / inverse))
+    if (target := total.parts) is not None:
+        theirs = Parts.of(parts, target.loading)
+        total.parts = replace(
+            target,
+            own=sparse.vstack([theirs.own, target.own], format="csr"),
+            shared=np.vstack([theirs.shared, target.shared]),
+            study=np.r_[theirs.study, target.study],
+            df=np.r_[theirs.df, target.df],
+        )
+    return total
+
+
+def _inverse_df(site: SharedStudy, jacobian: Array) -> float:
+    """Satterthwaite's rule over the two models, summed over the cells that the study reaches."""
+    least = 1 / max((site.counts.clusters or site.counts.mediator_rows) - 1, 1)
+    if site.hc3 is None:
+        return least
+    first = len(site.mediator.parameters("mediator"))
+    variances = {
+        role: (jacobian[:, own] @ site.hc3[own, own] * jacobian[:, own]).sum(axis=1)
+        for role, own in (("mediator", slice(first)), ("outcome", slice(first, None)))
+    }
+    noise = sum((variances[role] ** 2).sum() / df for role, df in site.df.items())
+    return noise and max(noise / (np.add(*variances.values()) ** 2).sum(), least)
+
+
+def _root(covariance: Array) -> Array:
+    """R with R′R = covariance, found from correlations so that units cost no digits."""
+    se = np.sqrt(np.abs(np.diag(covariance)))
+    unit = np.where(se > 0, se, 1)
+    values, axes = linalg.eigh(covariance / unit / unit[:, None])
+    return np.sqrt(values.clip(0))[:, None] * axes.T * se
+
+
+def _derivatives(
+    models: Nuisance, ledger: Ledger, study: int, site: SharedStudy
+) -> Iterator[Array]:
+    """``[cell, parameter]`` for a study's parameters, in the order of its covariance."""
+    for role, model in site.models.items():
+        side, setup = Side[role.upper()], models[role].setup
+        own = np.indices(ledger.shape)[side.value].reshape(-1, 1) == setup.groups.index([study])
+        columns = [setup.design.names.index(name) for name in model.columns]
+        for equation in range(len(model.coef)):
+            derivative = ledger.entries[models[role], side, equation]
+            yield own * derivative[..., columns].reshape(len(own), -1)
+        if model.variance is not None:
+            yield own * ledger.entries[models[VARIANCE], side, 0].reshape(-1, 1)
