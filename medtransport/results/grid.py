@@ -170,12 +170,13 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         other = SOURCES[1 - SOURCES.index(source)]
         scope = f"averaged over {other} studies" if kind == "marginal" else f"in each {other} study"
         null = f"All {source} studies give the same effect, {scope}."
-        products = self._name == "nie" and getattr(self._description, "cov_type", "") == "HC3"
+        # The cells of an indirect effect, or of a path, are products.
+        fit = self._description, self._name not in (None, "nde", "te", "prop_mediated")
         if len(self._labels(source)) == 1:
             reason = f"With one {source} study, a test between {source} studies does not apply."
         elif kind == "joint" and len(self._cells.values) > anova.MOST_CELLS:
             reason = f"Joint tests are not computed for more than {anova.MOST_CELLS:,} cells."
-        elif not (test := heterogeneity(self._cells, resolved, source, kind, products)).df:
+        elif not (test := heterogeneity(self._cells, resolved, source, kind, *fit)).df:
             reason = (
                 f"A test between {source} studies does not apply: their differences have no "
                 "sampling variance, as when they share one model."
@@ -241,7 +242,8 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
             )
         if method == "reml" and prior_scale is not None:
             raise SpecificationError("prior_scale applies only to method='bayes'.")
-        model = crossed_model(self._cells, self._shape, on)
+        smooth = self._description is not None and self._description.cov_type != "sandwich"
+        model = crossed_model(self._cells, self._shape, on, smooth)
         facts = {
             "Effect": self._title,
             "Fitted to": "the {} of {} outcome and {} mediator studies".format(on, *self._shape),

@@ -9,6 +9,7 @@ from .._types import Array
 from ..errors import DataError
 from .anova import MOST_CELLS
 from .estimates import Estimates
+from .margins import own_variances
 from .wald import RANK_TOLERANCE
 from .weights import SOURCES, StudyWeights
 
@@ -22,11 +23,14 @@ class CrossedModel(NamedTuple):
     mediator: Array
 
 
-def crossed_model(cells: Estimates, shape: tuple[int, int], on: str) -> CrossedModel:
+def crossed_model(
+    cells: Estimates, shape: tuple[int, int], on: str, smooth: bool = False
+) -> CrossedModel:
     """Reduce a grid to the K row means and the last P - 1 column means.
 
     With ``on="cells"`` the means are those of the additive fit by generalized least squares.
     They are sufficient, so the likelihood is that of all K · P cells at a fraction of the cost.
+    With `smooth`, the margins get the covariance of `_smoothed`.
     """
     rows, columns = shape
     for source, count in zip(SOURCES, shape, strict=True):
@@ -47,10 +51,28 @@ def crossed_model(cells: Estimates, shape: tuple[int, int], on: str) -> CrossedM
                 "shared by all studies and so makes them identical. Crossed random effects "
                 "cannot be fitted; use pooled() and anova()."
             )
+        if smooth:
+            sampling = _smoothed(
+                cells, uniform, [(means @ x).toarray() for x in (in_row, in_column)]
+            )
     else:
         y, sampling = _additive_fit(cells, sparse.hstack([in_row, in_column[:, 1:]]), means)
     outcome, mediator = (means @ in_row).toarray(), (means @ in_column).toarray()
     return CrossedModel(y, sampling, outcome @ outcome.T, mediator @ mediator.T)
+
+
+def _smoothed(cells: Estimates, uniform: StudyWeights, loadings: list[Array]) -> Array:
+    """The margins' covariance as one error for each row, one for each column and one for all.
+
+    A fit's cells are products of estimates, so their covariance grows with the cells themselves.
+    Generalized least squares reads that as a reason to shrink the mean towards zero (Peelle's
+    puzzle). Each study's error is therefore taken from its distance to the other studies.
+    """
+    sampling, common = 0.0, cells.linear(uniform.cells[None]).se[0] ** 2
+    for source, loading in zip(SOURCES, loadings, strict=True):
+        own, _ = own_variances(cells.linear(uniform.margins(source)))
+        sampling, common = sampling + (loading * own) @ loading.T, common - own.mean() / len(own)
+    return np.asarray(sampling + max(common, 0.0))
 
 
 def _additive_fit(cells: Estimates, design: sparse.spmatrix, means: Array) -> tuple[Array, Array]:

@@ -107,15 +107,13 @@ class _Likelihood:
     def solve(self, factors: list[Array]) -> tuple[Array, Array, Array, float]:
         """Generalized least squares: β, its covariance, the REML projection and log|V||X'V⁻¹X|."""
         total = self.sampling + sum(
-            np.tensordot(factor @ factor.T, block)
+            np.einsum("ij,ijmn->mn", factor @ factor.T, block)
             for factor, block in zip(factors, self.blocks, strict=True)
         )
-        root = linalg.cho_factor(total)
-        precision = linalg.cho_solve(root, np.eye(len(total)))
+        precision = np.linalg.inv(total)
         weighted = precision @ self.design
-        information = linalg.cho_factor(self.design.T @ weighted)
-        cov = linalg.cho_solve(information, np.eye(self.design.shape[1]))
-        log_det = 2 * np.log(np.r_[np.diag(root[0]), np.diag(information[0])]).sum()
+        cov = np.linalg.inv(self.design.T @ weighted)
+        log_det = np.linalg.slogdet(total)[1] - np.linalg.slogdet(cov)[1]
         return cov @ weighted.T @ self.y, cov, precision - weighted @ cov @ weighted.T, log_det
 
     def deviance(self, roots: Array) -> tuple[float, Array]:
@@ -126,7 +124,7 @@ class _Likelihood:
         slope = projection - np.outer(residual, residual)
         parts = zip(self.blocks, factors, self.units, self.triangles, strict=True)
         gradient = [
-            (2 * unit * (np.tensordot(block, slope) @ factor))[triangle]
+            (2 * unit * (np.einsum("ijmn,mn->ij", block, slope) @ factor))[triangle]
             for block, factor, unit, triangle in parts
         ]
         return log_det + self.y @ residual, np.concatenate(gradient)

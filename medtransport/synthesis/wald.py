@@ -7,11 +7,15 @@ from scipy import linalg, sparse, special
 
 from ..inference.description import FitDescription
 from .estimates import Estimates
+from .margins import factor_noise, shortfalls
 from .weights import SOURCES, StudyWeights
 
 #: Eigenvalues below this fraction of the largest do not count towards the rank.
 RANK_TOLERANCE = 1e-10
 _UNITS_PER_CONTRAST = 10
+#: Much of Hotelling's allowance is for variances that came out small. This share is still needed
+#: once they are raised, by simulation.
+_AFTER_RAISING = 0.7
 
 
 class Wald(NamedTuple):
@@ -24,16 +28,24 @@ class Wald(NamedTuple):
     df_denom: float = np.inf
 
 
-def wald(estimates: Estimates, contrast: Any, null: Any = 0.0, factor_noise: float = 0.0) -> Wald:
+def wald(
+    estimates: Estimates,
+    contrast: Any,
+    null: Any = 0.0,
+    factor_noise: float = 0.0,
+    added: Any = None,
+) -> Wald:
     """Test ``contrast @ estimates = null`` on as many degrees of freedom as the rank allows.
 
     The rows of `contrast` should have comparable units. `factor_noise` is the relative variance
-    of a factor that all the estimates share.
+    of a factor that all the estimates share, and `added` raises each one's variance.
     """
     tested = estimates.linear(contrast)
     covariance, between = tested.covariance.matrix(), tested.between
     if between is not None:
         covariance = covariance - between.T @ between
+    if added is not None:
+        covariance = covariance + (contrast * added) @ contrast.T
     variances, axes = linalg.eigh(covariance)
     # The second bound catches contrasts that are nothing but rounding error, where even the
     # largest eigenvalue is noise.
@@ -46,6 +58,7 @@ def wald(estimates: Estimates, contrast: Any, null: Any = 0.0, factor_noise: flo
     statistic, inverse_df = _under_the_null(statistic, df, factor_noise), 0.0
     if (parts := tested.covariance.parts) is not None and (noise := parts.inverse_wishart(whiten)):
         # Hotelling's T², for a covariance as uncertain as one from 1 / noise observations.
+        noise *= 1 if added is None else _AFTER_RAISING
         remaining = max(1 / noise - df + 1, 1e-3)
         statistic, inverse_df = statistic * remaining * noise, 1 / remaining
     if between is not None and (increase := float(((between @ whiten) ** 2).sum()) / df) > 1e-5:
@@ -76,35 +89,40 @@ def _under_the_null(statistic: float, df: int, factor_noise: float) -> float:
     return float(max(statistic, min(freed, ceiling)))
 
 
-def _factor_noise(margins: Estimates) -> float:
-    """var(β) / β² for margins β·α, whose covariance off the diagonal is var(β)·α·α′."""
-    products = np.outer(margins.values, margins.values)
-    np.fill_diagonal(products, 0)
-    size = (products**2).sum()
-    return float((margins.covariance.matrix() * products).sum() / size) if size else 0.0
-
-
-def all_equal(estimates: Estimates, factor_noise: float = 0.0) -> Wald:
+def all_equal(estimates: Estimates, **small_sample: Any) -> Wald:
     """Test that two or more estimates have one mean."""
     # Orthonormal contrasts make the pseudo-inverse independent of the order of the estimates.
-    return wald(estimates, linalg.helmert(len(estimates.values)), factor_noise=factor_noise)
+    return wald(estimates, linalg.helmert(len(estimates.values)), **small_sample)
 
 
 def heterogeneity(
-    cells: Estimates, weights: StudyWeights, source: str, kind: str, products: bool = False
+    cells: Estimates,
+    weights: StudyWeights,
+    source: str,
+    kind: str,
+    description: FitDescription | None = None,
+    products: bool = False,
 ) -> Wald:
     """Test that the studies of `source` agree, on average or within every row or column.
 
     With `products`, each cell is taken to be close to an outcome factor times a mediator factor.
     """
-    if kind == "marginal":
-        margins = cells.average(weights.margins(source))
-        return all_equal(margins, _factor_noise(margins) if products else 0.0)
-    factors = [
-        linalg.helmert(size) if name == source else np.eye(size)
-        for name, size in zip(SOURCES, weights.shape, strict=True)
-    ]
-    return wald(cells, sparse.kron(*map(sparse.csr_matrix, factors), format="csr"))
+    if kind == "joint":
+        factors = [
+            linalg.helmert(size) if name == source else np.eye(size)
+            for name, size in zip(SOURCES, weights.shape, strict=True)
+        ]
+        return wald(cells, sparse.kron(*map(sparse.csr_matrix, factors), format="csr"))
+    margins = cells.average(weights.margins(source))
+    if description is None or description.cov_type != "HC3":
+        return all_equal(margins)
+    rows = np.array([getattr(study, f"{source}_rows") for study in description.studies])
+    separate = len(margins.values) > 2 and not description.shares_models
+    return all_equal(
+        margins,
+        factor_noise=factor_noise(margins) if products else 0.0,
+        added=shortfalls(margins, rows[rows > 0]) if separate else None,
+    )
 
 
 def joint_obstacle(test: Wald, description: FitDescription | None) -> str:

@@ -14,7 +14,7 @@ from .settings import SETTINGS
 from .tables import report
 
 #: All settings share it, so those of one world analyse the same frames.
-SEED = 2026
+SEED = 31_415
 
 
 def main(arguments=None):

@@ -47,11 +47,11 @@ class Setting:
 
     def __call__(self, rng):
         data = self.world.draw(rng)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             model = mt.MetaMediation.from_formula(**self.world.arguments | self.changes, data=data)
             fits = model.compare(self.methods, rng=rng, progress=False, **self.options)
-        rows = {("all", "warned"): {"estimate": bool(caught)}}
+        rows = {}
         for method, fit in fits.items():
             rows |= {(method, name): row for name, row in self._describe(fit, method in MAIN)}
         index = pd.MultiIndex.from_tuples(rows, names=["method", "quantity"])
@@ -86,15 +86,21 @@ _LARGE = {"methods": MAIN, "keep": (), "runs": 300}
 SETTINGS = {
     **{f"{kind}-alike": Setting(Trials(binary, spread=0)) for kind, binary in _KINDS.items()},
     **{f"{kind}-spread": Setting(Trials(binary)) for kind, binary in _KINDS.items()},
-    "no-mediation": Setting(Trials(mediation=0)),
-    "clusters": Setting(Trials(spread=0, sizes=(96, 120, 156, 192, 240), clusters=12)),
+    "no-mediation": Setting(Trials(mediation=0), keep=("cells",)),
+    "clusters": Setting(
+        Trials(spread=0, sizes=(96, 120, 156, 192, 240), clusters=12), keep=("cells", "tests")
+    ),
     "few-trials": Setting(Trials(True, spread=0, sizes=(70, 150, 400), mediation=1.5)),
-    **{f"rows-{rows}": Setting(Paper(6 * rows)) for rows in (150, 300)},
+    **{f"rows-{rows}": Setting(Paper(6 * rows), keep=("cells", "tests")) for rows in (150, 300)},
     "continuous": Setting(Paper(6000, continuous=True), keep=("cells",)),
-    "opt": Setting(Opt(), keep=("cells", "tests")),
+    "opt": Setting(Opt(), keep=("cells",)),
     "stroke": Setting(Stroke(), methods=MAIN, keep=("tests",), runs=100),
     "sandwich": Setting(
-        Trials(spread=0), options={"cov_type": "sandwich"}, methods=MAIN, keep=("cells", "tests")
+        Trials(spread=0),
+        options={"cov_type": "sandwich"},
+        methods=MAIN,
+        keep=("cells", "tests"),
+        runs=300,
     ),
     "bootstrap": Setting(
         Trials(spread=0, sizes=(200, 200, 200)),

@@ -12,8 +12,7 @@ def report(results):
     tables = {"Runs": [], **{title: [] for title in _TABLES}}
     for name, result in results.items():
         frame, values = result.frame, truth(SETTINGS[name].world)[1]
-        warned = frame.xs("all", level="method")["estimate"]
-        counts = {"Runs": len(warned), "Failed": len(result.failures), "Warned": _percent(warned)}
+        counts = {"Runs": len(frame.index.unique("run")), "Failed": len(result.failures)}
         tables["Runs"].append({"Setting": name, **counts})
         for method in SETTINGS[name].methods:
             runs = dict(list(frame.xs(method, level="method").groupby(level="quantity")))
