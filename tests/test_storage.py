@@ -4,16 +4,22 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
+import medtransport.conventional.saving  # noqa: F401
 from medtransport.errors import DataError
 from medtransport.inference.covariance import Covariance
 from medtransport.io.files import atomic_write
 from medtransport.results.fit import Results
 from medtransport.results.imputation import pool_imputations
 from medtransport.results.loading import load
-from tests.grids import factored_results, make_record, make_results, make_theta
+from medtransport.results.saving import Saved
+from tests.cases import build, frame
+from tests.estimators.test_paths import fit_paths, two
+from tests.grids import factored_results, make_record, make_results, make_theta, reference_grid
 
 SAMPLE = Path(__file__).parent / "formats" / "results-v1.zip"
 CASES = {
@@ -35,6 +41,40 @@ def test_round_trip(case, tmp_path):
     assert (loaded._covariance.whole is None) == (case == "factored")
     assert_allclose(loaded.summary_frame(scale="ratio"), res.summary_frame(scale="ratio"))
     assert repr(loaded) == repr(res)
+
+
+def by_age():
+    data = frame()
+    return build(data.assign(band=pd.qcut(data.age, 2))).fit_subgroups("band", "gformula")
+
+
+KINDS = {
+    "fit": lambda: build(cluster="site").fit("gformula"),
+    "bootstrap": lambda: build().fit("gformula", cov_type="bootstrap", n_boot=5, rng=0),
+    "comparison": lambda: build().compare(["ipw", "gformula"]),
+    "subgroups": lambda: build().fit_subgroups("age > 0", "gformula"),
+    "intervals as labels": by_age,
+    "targets": lambda: build().fit_targets({2: "s1", "2": "target"}, "gformula"),
+    "paths": lambda: fit_paths(two(), "gformula"),
+    "grid": lambda: build().fit("gformula").effect("nie", "ratio"),
+    "proportions": lambda: make_results().effect("prop_mediated"),
+    "grid from elsewhere": reference_grid,
+    "conventional": lambda: build().conventional("gformula"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_result_comes_back(kind, tmp_path):
+    res = KINDS[kind]()
+    Saved.save(res, tmp_path / "file")
+    loaded = load(tmp_path / "file")
+    assert type(loaded) is type(res)
+    assert str(loaded.summary()) == str(res.summary())
+    found, expected = (x.summary_frame().select_dtypes("number") for x in (loaded, res))
+    assert_allclose(found, expected, rtol=1e-12)
+    assert kind == "intervals as labels" or found.index.equals(expected.index)
+    if hasattr(res, "cov_params"):
+        assert_allclose(loaded.cov_params(), res.cov_params(), rtol=1e-12)
 
 
 def test_a_factored_covariance_is_saved_without_individual_influences(tmp_path):
@@ -59,8 +99,16 @@ def test_a_file_of_version_1_still_loads():
     assert_allclose(res.effect().bse, 0.1)
 
 
-def rewritten(tmp_path, name, change):
-    with zipfile.ZipFile(SAMPLE) as old, zipfile.ZipFile(tmp_path / "new", "w") as new:
+def test_a_file_of_version_2_still_loads():
+    """Two paths in one study, from three means with variances of 0.02, and 11 resamples."""
+    paths = load(SAMPLE.with_name("results-v2.zip"))
+    assert paths.params.to_dict() == {"m1": 0.25, "m2": 0.125}
+    assert_allclose(paths.cov_params(), [[0.04, -0.02], [-0.02, 0.04]])
+    assert_allclose(paths.conf_int()[1] - paths.params, 0.2 * stats.t.ppf(0.975, 10))
+
+
+def rewritten(tmp_path, name, change, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(SAMPLE) as old, zipfile.ZipFile(tmp_path / "new", "w", compression) as new:
         for member in old.namelist():
             content = old.read(member)
             new.writestr(member, change(content) if member == name else content)
@@ -68,8 +116,8 @@ def rewritten(tmp_path, name, change):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    path = rewritten(tmp_path, "header.json", lambda x: json.dumps(json.loads(x) | {"version": 2}))
-    with pytest.raises(DataError, match=r"version 2.*Upgrade"):
+    path = rewritten(tmp_path, "header.json", lambda x: json.dumps(json.loads(x) | {"version": 3}))
+    with pytest.raises(DataError, match=r"version 3.*Upgrade"):
         load(path)
 
 
@@ -81,6 +129,22 @@ def test_wrong_or_pickled_arrays_are_refused(array, tmp_path):
     np.save(content, array, allow_pickle=True)
     with pytest.raises(DataError, match="damaged"):
         load(rewritten(tmp_path, "covariance.npy", lambda _: content.getvalue()))
+
+
+@pytest.mark.parametrize("shape", [(10**6, 10**6), (0, 10**12), (1000, 1000)])
+def test_an_array_that_claims_a_huge_shape_is_refused(shape, tmp_path):
+    content = io.BytesIO()
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(content, header)
+    with pytest.raises(DataError, match=r"damaged.*shape"):
+        load(rewritten(tmp_path, "covariance.npy", lambda _: content.getvalue()))
+
+
+def test_an_archive_may_be_compressed_but_not_unpack_to_far_more(tmp_path):
+    again = rewritten(tmp_path, "theta.npy", bytes, zipfile.ZIP_DEFLATED)
+    assert load(again).theta.equals(load(SAMPLE).theta)
+    with pytest.raises(DataError, match="would unpack to 10,00"):
+        load(rewritten(tmp_path, "theta.npy", lambda _: bytes(10**7), zipfile.ZIP_DEFLATED))
 
 
 def test_damage_never_gives_a_wrong_number(tmp_path):

@@ -6,10 +6,10 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +19,46 @@ from ..estimators.methods import METHODS
 from ..inference.covariance import Covariance
 from ..inference.degrees import Parts
 from ..inference.description import FitDescription, StudyCounts
+from ..synthesis.estimates import Estimates
 from .files import Format, atomic_write, reading
+
+T = TypeVar("T")
 
 FORMAT = Format("medtransport.results", 2)
 #: The first bytes of every zip archive.
 SIGNATURE = b"PK"
 _SPARSE_PARTS = ("data", "indices", "indptr")
+# Archives are written uncompressed. This leaves room for one that was zipped again.
+_LARGEST_EXPANSION = 20
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What any kind of result is saved as."""
+
+    #: Each is independent of the others, as far as the file knows.
+    estimates: Sequence[Estimates]
+    descriptions: Sequence[FitDescription]
+    #: Whatever else the kind needs, in the types of JSON.
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+
+def save(path: str | os.PathLike[str], kind: str, contents: Contents) -> None:
+    """Write the header, and a numbered folder of arrays for each set of estimates."""
+    folders = [_arrays(estimates) for estimates in contents.estimates]
+    header = {
+        **FORMAT._asdict(),
+        "kind": kind,
+        "facts": contents.facts,
+        "records": [asdict(description) for description in contents.descriptions],
+        "folders": {f"{number}/": list(arrays) for number, arrays in enumerate(folders)},
+    }
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", json.dumps(header, indent=1, default=_plain))
+        for folder, arrays in zip(header["folders"], folders, strict=True):
+            for name, array in arrays.items():
+                with archive.open(f"{folder}{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def write(
@@ -35,78 +69,116 @@ def write(
     between: Array | None,
 ) -> None:
     """Write the parts of a `Results`."""
-    arrays: dict[str, Any] = {"theta": theta}
-    if between is not None:
-        arrays["between"] = between
-    if covariance.whole is not None:
-        arrays["covariance"] = covariance.whole
-    products = _without_rows(covariance.products)
-    for index, (left, right) in enumerate(products):
-        arrays |= _pack(f"left{index}", left)
-        if right is not left:
-            arrays |= _pack(f"right{index}", right)
-    if covariance.parts is not None:
-        for name, array in vars(covariance.parts).items():
-            arrays |= _pack(f"parts.{name}", array)
-    header = {
-        **FORMAT._asdict(),
-        "record": asdict(description),
-        "arrays": list(arrays),
-        "products": len(products),
-    }
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr("header.json", json.dumps(header, indent=1, default=np.generic.item))
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    save(path, "fit", Contents([Estimates(theta.ravel(), covariance, between)], [description]))
 
 
-def read(path: Path) -> tuple[Array, Covariance, FitDescription, Array | None]:
-    """Read and check what `write` wrote."""
-    faults = zipfile.BadZipFile, zlib.error, EOFError, OSError
+def read(path: Path, kinds: Mapping[str, Callable[[Contents], T]]) -> T:
+    """Read and check what `save` wrote, and build the result with the function for its kind."""
+    faults = zipfile.BadZipFile, zlib.error, AttributeError, EOFError, OSError
     with (
-        reading(path, "Results.save", "Copy or save it again.", *faults),
-        zipfile.ZipFile(path) as archive,
+        reading(path, "save()", "Copy or save it again.", *faults),
+        zipfile.ZipFile(path) as zipped,
     ):
-        header = json.loads(archive.read("header.json"))
-        FORMAT.check(dict(header), path)
-        # Reading a whole member verifies its checksum before numpy sees it.
-        members = {name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]}
-        arrays = {k: np.lib.format.read_array(v, allow_pickle=False) for k, v in members.items()}
-        return _assemble(header, arrays)
+        members = _members(zipped, _LARGEST_EXPANSION * path.stat().st_size)
+        header = json.loads(members["header.json"])
+        FORMAT.check(header, path)
+        if header["version"] == 1:
+            header |= {"kind": "fit", "facts": {}, "records": [header["record"]]}
+            header["folders"] = {"": header["arrays"]}
+        if header["kind"] not in kinds:
+            raise ValueError(f"Its kind {header['kind']!r} is unknown to this medtransport.")
+        size = sum(map(len, members.values()))
+        estimates = [
+            _estimates({x: _array(members[f"{folder}{x}.npy"], size) for x in set(names)})
+            for folder, names in header["folders"].items()
+        ]
+        descriptions = [_description(fields) for fields in header["records"]]
+        if header["version"] == 1:
+            _count_resamples(estimates[0].covariance, descriptions[0])
+        return kinds[header["kind"]](Contents(estimates, descriptions, header["facts"]))
 
 
-def _assemble(
-    header: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> tuple[Array, Covariance, FitDescription, Array | None]:
-    fields = header["record"]
-    studies = tuple(StudyCounts(**study) for study in fields["studies"])
-    said = {name: tuple(fields.get(name, ())) for name in ("notes", "doubts", "order")}
-    description = FitDescription(**fields | said | {"studies": studies})
-    if description.method not in METHODS:
-        raise ValueError(f"Its method {description.method!r} is unknown.")
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise ValueError("It  holds a value that is not finite.")
-    theta, between = arrays["theta"], arrays.get("between")
-    size = theta.size
+def _plain(value: Any) -> Any:
+    """Numpy's numbers and arrays as Python's, and a label such as an interval as its text."""
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def _members(archive: zipfile.ZipFile, limit: int) -> dict[str, bytes]:
+    """Every member, with its checksum verified and no more unpacked than it declares."""
+    listed, members = archive.infolist(), {}
+    if (size := sum(info.file_size for info in listed)) > limit:
+        raise ValueError(f"It would unpack to {size:,} bytes, far more than its own size.")
+    for info in listed:
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("It uses an unusual compression.")
+        with archive.open(info) as member:
+            members[info.filename] = member.read(info.file_size)
+    return members
+
+
+def _array(content: bytes, longest: int) -> Array:
+    """An array, whose header is believed only as far as its bytes bear it out."""
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
+    # An empty array has no bytes, so nothing else limits its other axes.
+    if max(shape, default=0) > longest:
+        raise ValueError(f"An array claims the shape {shape}.")
+    array = np.frombuffer(content, dtype, offset=stream.tell())
+    if not np.isfinite(array).all():
+        raise ValueError("It holds a value that is not finite.")
+    return array.reshape(shape, order="F" if by_column else "C").copy()
+
+
+def _description(fields: dict[str, Any]) -> FitDescription:
+    fields = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+    fields["studies"] = tuple(StudyCounts(**study) for study in fields["studies"])
+    if fields["method"] not in METHODS:
+        raise ValueError(f"Its method {fields['method']!r} is unknown.")
+    return FitDescription(**fields)
+
+
+def _count_resamples(covariance: Covariance, description: FitDescription) -> None:
+    """Version 1 kept the number of bootstrap resamples in its notes alone."""
+    if draws := re.search(r"within study ([\d,]+) times", " ".join(description.notes)):
+        covariance.parts = Parts.resampled(covariance.size, int(draws[1].replace(",", "")))
+
+
+def _arrays(estimates: Estimates) -> dict[str, Array]:
+    covariance = estimates.covariance
+    found = {
+        "theta": estimates.values,
+        "rounding": estimates.rounding,
+        "between": estimates.between,
+        "covariance": covariance.whole,
+    }
+    for index, (left, right) in enumerate(_without_rows(covariance.products)):
+        found |= {f"left{index}": left, f"right{index}": None if right is left else right}
+    if covariance.parts is not None:
+        found |= {f"parts.{name}": array for name, array in vars(covariance.parts).items()}
+    packed = (_pack(name, array) for name, array in found.items() if array is not None)
+    return {name: array for each in packed for name, array in each.items()}
+
+
+def _estimates(arrays: Mapping[str, Array]) -> Estimates:
+    values, between, rounding = arrays["theta"].ravel(), *map(arrays.get, ("between", "rounding"))
+    size = len(values)
     if "covariance" in arrays:
         covariance = Covariance.of(arrays["covariance"])
         agree = arrays["covariance"].shape == (size, size)
     else:
-        lefts = [_unpack(f"left{i}", arrays, size) for i in range(header["products"])]
+        count = len({name.partition(".")[0] for name in arrays if name.startswith("left")})
+        lefts = [_unpack(f"left{i}", arrays, size) for i in range(count)]
         rights = [_unpack(f"right{i}", arrays, size, left) for i, left in enumerate(lefts)]
         pairs = list(zip(lefts, rights, strict=True))
-        agree = all(left.shape == right.shape == (left.shape[0], size) for left, right in pairs)
-        covariance = Covariance(size, pairs)
+        agree = bool(pairs) and all(x.shape == y.shape == (x.shape[0], size) for x, y in pairs)
+        covariance = Covariance(size, pairs if agree else ())
     if "parts.df" in arrays:
         covariance.parts = _parts(arrays, size)
-    elif draws := re.search(r"within study ([\d,]+) times", " ".join(description.notes)):
-        # Version 1 kept the number of bootstrap resamples in its notes alone.
-        covariance.parts = Parts.resampled(size, int(draws[1].replace(",", "")))
-    shape = description.layout.shape
-    if not agree or theta.shape != shape or (between is not None and between.shape[1:] != (size,)):
-        raise ValueError("Its arrays do not match its studies.")
-    return theta, covariance, description, between
+    agree &= between is None or between.shape[1:] == (size,)
+    if not (agree and (rounding is None or rounding.shape == (size,))):
+        raise ValueError("Its arrays do not match each other.")
+    return Estimates(values, covariance, between, rounding)
 
 
 def _parts(arrays: Mapping[str, Array], size: int) -> Parts:

@@ -24,6 +24,7 @@ from ..synthesis import effects
 from ..synthesis.estimates import Estimates
 from ..synthesis.weights import WeightsLike
 from .grid import EffectGrid
+from .saving import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +73,7 @@ def _unmatched_terms(data: ModelData) -> tuple[str, ...]:
     return (doubt,) if unmatched else ()
 
 
-class PathResults(LabelledEstimates, ShowsSummary):
+class PathResults(LabelledEstimates, ShowsSummary, Saved):
     """The path that starts at each mediator, from `MetaMediation.fit_paths`.
 
     A path includes all that its mediator does through later ones. The paths add up to the joint

@@ -9,13 +9,16 @@ from statsmodels.stats.mediation import Mediation
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import medtransport as mt
+from medtransport.analysis import run
+from medtransport.design import limits
 from tests.cases import METHODS, assert_same, build, frame, notes
 
 
 def test_one_linear_study_is_the_product_of_coefficients():
     data = frame("continuous").query("study == 's1'").dropna()
     outcome, mediator = "y ~ a + m + age", "m ~ a + age"
-    result = build(data, outcome=outcome, mediator=mediator, target="s1").fit("gformula")
+    model = build(data, outcome=outcome, mediator=mediator, target="s1")
+    result = model.fit("gformula", cov_type="sandwich")
     on_y, on_m = (smf.ols(formula, data).fit(cov_type="HC0") for formula in (outcome, mediator))
     assert result.params["nie"] == pytest.approx(on_m.params["a"] * on_y.params["m"], rel=1e-10)
     assert result.params["nde"] == pytest.approx(on_y.params["a"], rel=1e-10)
@@ -128,7 +131,7 @@ def test_a_fully_interacted_pooled_formula_is_the_per_study_fit(name, integratio
 def test_a_pooled_formula_shares_its_coefficients():
     data = frame("continuous")
     formula = "y ~ C(study) * (a + m) + age"
-    fits = build(data, outcome=formula).fit("gformula").nuisance["outcome"]
+    fits = build(data, outcome=formula).fit("gformula", cov_type="sandwich").nuisance["outcome"]
     peer = smf.ols(formula, data.dropna(subset=["y", "m"])).fit(cov_type="HC0")
     assert fits["s1"] is fits["s3"]
     pd.testing.assert_series_equal(fits["s1"].params, peer.params)
@@ -254,6 +257,22 @@ def test_tmle_keeps_a_rare_risk_in_range():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(mt.SpecificationError, match=message):
         build(integration="density").fit(**options)
+
+
+@pytest.mark.parametrize(
+    ("membership", "options", "cause"),
+    [
+        ("age", {}, "target rows.*sample of the target"),
+        ("bs(age, df=60)", {}, "61 columns in the membership formula.*fewer terms"),
+        ("age", {"cov_type": "bootstrap"}, "500 resamples.*n_boot"),
+    ],
+)
+def test_a_covariance_too_large_is_blamed_on_its_cause(monkeypatch, membership, options, cause):
+    model = build(membership=f"study ~ {membership}")
+    monkeypatch.setattr(run, "DENSE_SIZE", 0)
+    monkeypatch.setattr(limits, "_machine", lambda: (1000, "a small machine"))
+    with pytest.raises(mt.DataError, match=cause):
+        model.fit(**options)
 
 
 def skewed(n=4000):

@@ -1,3 +1,5 @@
+import sys
+
 import joblib
 import numpy as np
 import pytest
@@ -99,5 +101,6 @@ def test_failed_resamples_are_counted_and_explained():
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_bar(monkeypatch, capsys, progress):
     monkeypatch.setattr(_parallel, "_DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     build().fit("gformula", cov_type="bootstrap", n_boot=4, progress=progress)
     assert ("Bootstrap" in capsys.readouterr().err) == progress
