@@ -300,8 +300,8 @@ def test_a_link_that_leaves_the_range_is_refused():
 
 
 def test_regression_integration_warns_of_covariates_that_it_does_not_transport():
-    with pytest.warns(ModelWarning, match="mediator formula lacks 'female'"):
-        result = build(mediator="m ~ a + age", integration="regression").fit("gformula")
+    with pytest.warns(ModelWarning, match="sequential formula lacks 'female'"):
+        result = build(sequential="~ age", integration="regression").fit("gformula")
     assert "lacks 'female'" in notes(result)
 
 
