@@ -1,7 +1,5 @@
 """The three approaches, each as a first stage, a pooling and an effect."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The second stage: random-effects means, and the indirect effect that they imply."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

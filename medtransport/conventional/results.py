@@ -1,7 +1,5 @@
 """What `MetaMediation.conventional` returns."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """The first stage: what each study would report by itself."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The file that a Monte Carlo study resumes from."""
 
-from __future__ import annotations
-
 import json
 import os
 from dataclasses import dataclass

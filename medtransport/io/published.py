@@ -1,7 +1,5 @@
 """A study's models as typed in from a published table."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What an experiment returns, as plain JSON types."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """The summary file: JSON that a data owner can read before releasing it."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

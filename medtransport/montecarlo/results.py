@@ -1,7 +1,5 @@
 """The runs of a Monte Carlo study, and their performance against the truth."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from typing import Any

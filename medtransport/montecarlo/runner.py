@@ -1,7 +1,5 @@
 """Repeats an experiment, with a seed of its own for each run."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Nuisance models learned by any scikit-learn estimator, and predicted out of fold."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The plan of a cross-fit: which models are learned, and which fold each row is in."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

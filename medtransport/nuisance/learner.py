@@ -1,7 +1,5 @@
 """Any estimator with scikit-learn's interface, checked, seeded and fitted once."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

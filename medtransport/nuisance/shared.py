@@ -1,7 +1,5 @@
 """What a study shares, and what must hold of it wherever it came from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 

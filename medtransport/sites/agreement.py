@@ -1,7 +1,5 @@
 """At the centre: refusing summaries that do not describe the same models."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

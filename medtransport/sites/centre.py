@@ -1,7 +1,5 @@
 """At the centre: from the studies' summaries and the target's rows to the usual results."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

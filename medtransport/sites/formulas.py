@@ -1,7 +1,5 @@
 """The two formulas that the sites and the centre have in common."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace

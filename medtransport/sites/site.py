@@ -1,7 +1,5 @@
 """At a site: from its rows to the models that it shares."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Mapping
 from dataclasses import replace

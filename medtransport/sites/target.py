@@ -1,7 +1,5 @@
 """At the centre: the target's rows, checked and coded with the levels that the sites used."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Making sure that a term means the same at every site and at the centre."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import math
