@@ -1,26 +1,34 @@
-"""Forest plots, the heat map of a grid, and the shares of heterogeneity."""
+"""The forest plot: a table of estimates around an axis of intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from textwrap import indent
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
-from .axes import make_axes, plain_labels
-from .frames import select
-from .text import level, number, percent, width
+from ..errors import check_count
+from .axes import ACCENT, DARK, LIGHT, font_size, make_axes, plain, ratio_ticks, text_width
+from .text import decimals, fixed, level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_DARK, _LIGHT, _ACCENT = "#1b3a57", "#8a9bab", "#b2432f"
-#: Inches per character of a label, and per row of a forest plot.
-_CHARACTER, _ROW = 0.085, 0.25
+#: The width of the axis and the space between columns, in multiples of the font's size.
+_AXIS, _GAP = 22, 1.2
+_COLOURS = {"study": DARK, "cell": LIGHT, "pooled": ACCENT, "prediction": ACCENT}
+
+
+class _Column(NamedTuple):
+    """Texts that are aligned right, `end` points from the edge of the axes."""
+
+    heading: str
+    texts: Sequence[str]
+    end: float
 
 
 def forest(
@@ -30,139 +38,167 @@ def forest(
     alpha: float,
     ax: Axes | None = None,
     kinds: Sequence[str] | None = None,
+    *,
+    digits: int | None = None,
+    columns: Mapping[str, Sequence[str]] | None = None,
+    weights: Sequence[float] | None = None,
+    caption: Sequence[str] = (),
 ) -> Figure:
-    """Draw a tidy frame's rows with their numbers; each kind is "study", "cell" or "pooled"."""
-    kinds = kinds or ["study"] * len(frame)
-    ratio = "se_log" in frame
-    labels = plain_labels(frame.index)
-    values = frame[["estimate", "lower", "upper"]].to_numpy()
-    errors = frame["se_log"] * frame["estimate"] if ratio else frame["se"]
-    numbers = [
-        "{} [{}, {}]".format(*(number(value, 3, se=se) for value in row))
-        for row, se in zip(values, errors, strict=True)
-    ]
-    # Half a row of space sets off the pooled effect, and each study that heads its cells.
-    gaps = [kind == "pooled" or (kind == "study" and "cell" in kinds) for kind in kinds]
-    positions = np.arange(len(frame)) + 0.5 * np.cumsum([0, *gaps[1:]])
-    text = max(map(width, [heading, *labels])) + max(map(len, numbers))
-    figure, ax = make_axes(ax, (4.2 + _CHARACTER * text, 1.2 + _ROW * (positions[-1] + 1)))
+    """Draw a tidy frame's rows with their numbers.
 
+    Parameters
+    ----------
+    frame, heading, xlabel, alpha, ax
+        The estimates, indexed by their labels; what the labels are; and what the estimates are.
+    kinds : sequence of {"study", "cell", "pooled", "prediction"}, optional
+    digits : int, optional
+        The decimals of every number.
+    columns : dict, optional
+        Further texts for each row, by heading.
+    weights : sequence of float, optional
+        The areas of the studies' squares.
+    caption : sequence of str
+        Paragraphs for below the plot.
+    """
+    kinds = kinds or ["study"] * len(frame)
+    em, labels = font_size(), [plain(label, 36) for label in frame.index]
+    labels = [indent(x, "   " * (kind == "cell")) for x, kind in zip(labels, kinds, strict=True)]
+    values = frame[["estimate", "lower", "upper"]].to_numpy()
+    numbers = _numbers(values, _decimals(frame, kinds, digits))
+    title = f"Estimate [{level(alpha)} CI]"
+    table = _place(columns or {}, numbers, title, em)
+    bold = [label for label, kind in zip(labels, kinds, strict=True) if kind == "pooled"]
+    left = _GAP * em + _width([plain(heading), *bold], labels, em)
+    right = table[-1].end
+
+    y, extent = _positions(labels, kinds)
+    inches = (left + _AXIS * em + right) / 72 if ax is None else ax.bbox.width / ax.figure.dpi
+    below = _fill(caption, 72 * inches, 0.9 * em)
+    row = em * (1.75 if len(frame) <= 30 else 1.35)
+    height = row * extent + em * (6.5 + 1.25 * len(below.splitlines()))
+    figure, ax = make_axes(ax, (inches + 0.15, height / 72))
+    from matplotlib.transforms import ScaledTranslation
+
+    _draw_intervals(ax, y, values, kinds, weights, "se_log" in frame, em)
+    ax.set_ylim(extent, 0)
+    ax.set_xlabel(plain(xlabel, 44), size=em)
+    ax.spines[["left", "right", "top"]].set_visible(False)
+    ax.tick_params(labelsize=em)
+    ax.tick_params(axis="y", length=0, pad=left)
+    ax.set_yticks(y, labels, ha="left", va="center")
+    for tick, kind in zip(ax.get_yticklabels(), kinds, strict=True):
+        tick.set(color=_ink(kind), fontweight="bold" if kind == "pooled" else "normal")
+
+    def write(text: str, at: tuple[float, float], offset: tuple[float, float], **more: Any) -> None:
+        style: dict[str, Any] = {"xycoords": "axes fraction", "size": em} | more
+        ax.annotate(text, at, offset, textcoords="offset points", annotation_clip=False, **style)
+
+    write(plain(heading), (0, 1), (-left, em / 2), weight="bold")
+    rows = {"xycoords": ("axes fraction", "data"), "ha": "right", "va": "center"}
+    for column in table:
+        write(column.heading, (1, 1), (column.end, em / 2), weight="bold", ha="right")
+        for text, position, kind in zip(column.texts, y, kinds, strict=True):
+            write(text, (1, position), (column.end, 0), color=_ink(kind), **rows)
+    rule = {"arrowstyle": "-", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.8}
+    for edge, offset in ((0, -left), (1, right)):
+        beyond = ax.transAxes + ScaledTranslation(offset / 72, 0, figure.dpi_scale_trans)
+        ax.annotate("", (1, 1), (edge, 1), "axes fraction", beyond, rule)
+    under = ("axes fraction", ax.xaxis.label)
+    write(below, (0, 0), (-left, -0.8 * em), xycoords=under, va="top", size=0.9 * em)
+    return figure
+
+
+def _ink(kind: str) -> str:
+    return "0.4" if kind == "cell" else "black"
+
+
+def _decimals(frame: pd.DataFrame, kinds: Sequence[str], digits: int | None) -> int:
+    """The user's decimals, or two digits of the pooled and of a typical standard error."""
+    if digits is not None:
+        check_count("digits", digits, least=0)
+        return digits
+    errors = frame["se_log"] * frame["estimate"] if "se_log" in frame else frame["se"]
+    return decimals([errors[errors > 0].median(), *errors[np.array(kinds) == "pooled"]])
+
+
+def _numbers(values: Array, places: int) -> list[list[str]]:
+    """The estimates, the lower limits and the upper limits, as three columns of one phrase."""
+
+    def text(value: float, form: str) -> str:
+        shown = fixed(value, places).replace("-", "−").replace("inf", "∞")
+        return form.format(shown) if shown else ""
+
+    forms = ("{}", "[{},", "{}]")
+    return [[text(x, form) for x in each] for each, form in zip(values.T, forms, strict=True)]
+
+
+def _width(bold: Sequence[str], texts: Sequence[str], em: float) -> float:
+    return max(text_width(bold, em, "bold"), text_width(texts, em))
+
+
+def _place(
+    columns: Mapping[str, Sequence[str]],
+    numbers: list[list[str]],
+    title: str,
+    em: float
+) -> list[_Column]:
+    """Lay out the columns to the right of the axes, with the `numbers` last under one `title`."""
+    table, end = [], 0.0
+    for heading, texts in columns.items():
+        end += _GAP * em + _width([heading], texts, em)
+        table.append(_Column(heading, texts, end))
+    ends = np.cumsum([0.45 * em + text_width(texts, em) for texts in numbers])
+    ends += end + _GAP * em + max(text_width([title], em, "bold") - ends[-1], 0)
+    return table + list(map(_Column, ("", "", title), numbers, ends))
+
+
+def _positions(labels: Sequence[str], kinds: Sequence[str]) -> tuple[Array, float]:
+    """The middle of each row and the height of all, in rows of one line."""
+    heights = np.array([1 + 0.9 * label.count("\n") for label in labels])
+    # Half a row of space sets off the pooled effects, and each study that heads its cells.
+    gaps = [
+        kind != before and (kind == "pooled" or before == "cell")
+        for before, kind in zip([kinds[0], *kinds], kinds, strict=False)
+    ]
+    ends = 0.3 + np.cumsum(heights + 0.5 * np.array(gaps))
+    return ends - heights / 2, ends[-1] + 0.4
+
+
+def _fill(paragraphs: Sequence[str], points: float, size: float) -> str:
+    """The paragraphs in lines that are as long as fit."""
+    columns = int(2.1 * points / size)
+    while True:
+        text = "\n".join(plain(paragraph, columns) for paragraph in paragraphs)
+        if columns < 20 or text_width([text], size) <= 0.97 * points:
+            return text
+        columns -= 3
+
+
+def _draw_intervals(
+    ax: Axes,
+    positions: Array,
+    values: Array,
+    kinds: Sequence[str],
+    weights: Sequence[float] | None,
+    ratio: bool,
+    em: float,
+) -> None:
     left, right = _effect_axis(ax, values, ratio)
-    for y, kind, (estimate, lower, upper) in zip(positions, kinds, values, strict=True):
-        colour = {"study": _DARK, "cell": _LIGHT, "pooled": _ACCENT}[kind]
-        start, end = max(lower, left), min(upper, right)
+    areas = np.ones(len(values)) if weights is None else np.nan_to_num(weights)
+    sides = em * np.clip(0.6 * np.sqrt(areas / areas[areas > 0].mean()), 0.2, 1.2)
+    for y, kind, side, row in zip(positions, kinds, sides, values, strict=True):
+        estimate, lower, upper = row
+        colour, start, end = _COLOURS[kind], max(lower, left), min(upper, right)
         if kind == "pooled" and (start, end) == (lower, upper):
             ax.fill([lower, estimate, upper, estimate], y + np.array([0, 0.35, 0, -0.35]), colour)
             continue
-        ax.plot([start, end], [y, y], color=colour, linewidth=1.3)
-        marker = {"study": "s", "cell": "o", "pooled": "D"}[kind]
-        ax.plot(estimate, y, marker, color=colour, markersize=3.5 if kind == "cell" else 5.5)
+        thickness = 3 if kind == "prediction" else 1.1
+        ax.plot([start, end], [y, y], color=colour, linewidth=thickness, solid_capstyle="butt")
+        marker, size = {"study": ("s", side), "cell": ("o", 0.4 * em)}.get(kind, ("D", 0.6 * em))
+        ax.plot(estimate, y, marker, color=colour, markersize=size)
         for edge, limit, arrow in ((start, lower, "<"), (end, upper, ">")):
             if edge != limit:
                 ax.plot(edge, y, arrow, color=colour, markersize=5, clip_on=False)
-
-    ax.set_ylim(positions[-1] + 0.8, -0.8)
-    ax.set_xlabel(xlabel)
-    ax.spines[["left", "right", "top"]].set_visible(False)
-    for axis, texts in ((ax, labels), (_right_axis(ax), numbers)):
-        axis.set_yticks(positions, texts)
-        axis.tick_params(axis="y", length=0, pad=7)
-        for tick, kind in zip(axis.get_yticklabels(), kinds, strict=True):
-            tick.set_color("0.4" if kind == "cell" else "black")
-            tick.set_fontweight("bold" if kind == "pooled" else "normal")
-    for x, side, title in ((0, "right", heading), (1, "left", f"Estimate [{level(alpha)} CI]")):
-        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
-        ax.annotate(title, (x, 1), (14 * x - 7, 3), ha=side, weight="bold", **place)
-    return figure
-
-
-def grid_forest(
-    margins: pd.DataFrame,
-    cells: pd.DataFrame | None,
-    pooled: pd.DataFrame,
-    xlabel: str,
-    alpha: float,
-    ax: Axes | None,
-) -> Figure:
-    """Draw each margin, its `cells` if given, and the pooled effect."""
-    by = str(margins.index.name)
-    other = "outcome" if by == "mediator_study" else "mediator"
-    parts, kinds = [], []
-    for position, label in enumerate(margins.index):
-        parts.append(margins.iloc[[position]])
-        kinds.append("study")
-        if cells is not None:
-            parts.append(select(cells, by, label).rename(lambda study: f"{other}: {study}"))
-            kinds += ["cell"] * len(parts[-1])
-    frame = pd.concat([*parts, pooled.set_axis(["Pooled"])])
-    return forest(frame, by.replace("_", " ").capitalize(), xlabel, alpha, ax, [*kinds, "pooled"])
-
-
-def heatmap(table: pd.DataFrame, label: str, ratio: bool, ax: Axes | None) -> Figure:
-    """Draw a grid in colour, with its numbers where they fit."""
-    rows, columns = (plain_labels(axis, 28) for axis in table.axes)
-    values = table.to_numpy()
-    texts = [[number(x, 3, se=values.std()) for x in row] for row in values[:12, :12]]
-    annotate = max(table.shape) <= 12
-    cell = (0.15 + 0.075 * np.char.str_len(texts).max(), 0.4) if annotate else (0.22, 0.22)
-    slanted = _CHARACTER * max(map(width, columns)) > cell[0]
-    size = (
-        2.2 + _CHARACTER * max(map(width, rows)) + np.clip(cell[0] * len(columns), 2.5, 12),
-        1.0
-        + slanted * _CHARACTER * max(map(width, columns))
-        + np.clip(cell[1] * len(rows), 2.5, 12),
-    )
-    figure, ax = make_axes(ax, size)
-
-    # A diverging scale is honest only when the effects fall on both sides of no effect.
-    signed = np.log(values) if ratio else values
-    low, high, colours = signed.min(), signed.max(), "viridis"
-    if low < 0 < high:
-        low, high, colours = -max(-low, high), max(-low, high), "RdBu_r"
-    low, high = np.exp([low, high]) if ratio else (low, high)
-    norm = "log" if ratio else "linear"
-    image = ax.imshow(values, colours, norm, vmin=low, vmax=high, aspect="auto")
-    bar = ax.figure.colorbar(image, ax=ax, label=label)
-    if ratio:
-        _ratio_ticks(bar.ax.yaxis, low, high)
-    if annotate:
-        brightness = np.asarray(image.to_rgba(values))[..., :3] @ [0.3, 0.59, 0.11]
-        for (row, column), bright in np.ndenumerate(brightness):
-            colour = "black" if bright > 0.5 else "white"
-            ax.text(column, row, texts[row][column], ha="center", va="center", c=colour, size=8)
-    for axis, labels in ((ax.yaxis, rows), (ax.xaxis, columns)):
-        step = -(-len(labels) // 60)
-        axis.set_ticks(range(0, len(labels), step), labels[::step])
-    ax.tick_params(axis="x", labelrotation=90 * slanted)
-    ax.set(xlabel="Mediator study", ylabel="Outcome study")
-    return figure
-
-
-def variance_shares(anova: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Figure:
-    """Draw the plug-in components as bars, and the corrected ones with their intervals."""
-    figure, ax = make_axes(ax, (7.5, 3.2))
-    y = np.arange(len(anova))
-    ax.barh(y, anova["variance"], 0.6, color="#c9d4de", label="Plug-in")
-    ax.hlines(y, anova["lower"], anova["upper"], color=_DARK)
-    corrected = f"Corrected for noise, with {level(alpha)} CI"
-    ax.plot(anova["corrected"], y, "s", color=_DARK, label=corrected, clip_on=False)
-    ax.set_yticks(y, ["Outcome studies", "Mediator studies", "Interaction", "Total"])
-    ax.set(xlabel=f"Variance of the {subject}", xlim=(0, None), ylim=(len(y) - 0.5, -0.5))
-    ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
-    ax.spines[["right", "top"]].set_visible(False)
-    shares = _right_axis(ax)
-    shares.set_yticks(y, [percent(share) for share in anova["share"]])
-    shares.set_ylabel("Share of the plug-in total")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
-    return figure
-
-
-def _right_axis(ax: Axes) -> Any:
-    """A column of text to the right of the axes, which the layout makes room for."""
-    axis = ax.secondary_yaxis("right")
-    axis.spines["right"].set_visible(False)
-    axis.tick_params(length=0)
-    return axis
 
 
 def _effect_axis(ax: Axes, values: Array, ratio: bool) -> tuple[float, float]:
@@ -173,22 +209,10 @@ def _effect_axis(ax: Axes, values: Array, ratio: bool) -> tuple[float, float]:
     left, right = np.exp(limits.clip(-200, 200)) if ratio else limits
     if ratio:
         ax.set_xscale("log")
-        _ratio_ticks(ax.xaxis, left, right)
+        ratio_ticks(ax.xaxis, left, right)
     else:
         ax.locator_params(axis="x", nbins=5)
         ax.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True)
     ax.set_xlim(left, right)
     ax.axvline(1 if ratio else 0, color="0.6", linewidth=0.8, linestyle="--", zorder=0)
     return left, right
-
-
-def _ratio_ticks(axis: Axis, low: float, high: float) -> None:
-    """Plain round numbers on a log axis; the default has none between 0.9 and 1.3."""
-    from matplotlib import ticker
-
-    if high < 4 * low:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._types import Label
 from ..estimators.methods import METHODS
 from ..inference.description import FitDescription
 from .frames import select
 from .tables import WIDTH, Summary, TextTable
-from .text import level, number, percent, pvalue, width
+from .text import decimals, fixed, level, number, percent, pvalue, width
 
 _EFFECTS = {
     "nie": "Natural indirect effect",
@@ -19,6 +20,8 @@ _EFFECTS = {
     "prop_mediated": "Proportion mediated",
 }
 _ROWS = {"nie": "Indirect (nie)", "nde": "Direct (nde)", "te": "Total (te)"}
+COMPONENT_NAMES = ("Outcome studies", "Mediator studies", "Interaction", "Sum")
+CAUTION = "These intervals may not hold: see the warnings at the top of the summary."
 _COVARIANCES = {"eif": "efficient influence function"}
 
 
@@ -65,7 +68,7 @@ def fit_facts(description: FitDescription) -> dict[str, str]:
 def add_shared_facts(
     summary: Summary, title: str, descriptions: Mapping[Any, FitDescription]
 ) -> None:
-    """Add the header lines of several fits, saying whose is whose where they differ."""
+    """Add the warnings and header lines of several fits, naming the fits where they differ."""
     facts = {label: fit_facts(description) for label, description in descriptions.items()}
     merged = {}
     for name in dict.fromkeys(name for each in facts.values() for name in each):
@@ -78,30 +81,32 @@ def add_shared_facts(
         else:
             merged[name] = "; ".join(f"{v} ({', '.join(who)})" for v, who in owners.items())
     summary.add_facts(title, merged)
+    summary.add_warnings(*_attributed({label: x.doubts for label, x in descriptions.items()}))
 
 
 def add_shared_notes(summary: Summary, descriptions: Mapping[Any, FitDescription]) -> None:
     """Add the notes of several fits, naming the fits that a note is limited to."""
-    for note in dict.fromkeys(
-        note for description in descriptions.values() for note in description.notes
-    ):
-        owners = [
-            str(label) for label, description in descriptions.items() if note in description.notes
-        ]
-        summary.add_notes(
-            note if len(owners) == len(descriptions) else f"{', '.join(owners)}: {note}"
-        )
+    summary.add_notes(*_attributed({label: x.notes for label, x in descriptions.items()}))
 
 
-def add_studies(summary: Summary, description: FitDescription) -> None:
-    """Add each study's role, size and missingness."""
+def _attributed(said: Mapping[Any, Sequence[str]]) -> list[str]:
+    """Each sentence once, after the labels of those who said it unless all did."""
+    owners: dict[str, list[str]] = {}
+    for label, sentences in said.items():
+        for sentence in sentences:
+            owners.setdefault(sentence, []).append(str(label))
+    return [s if len(who) == len(said) else f"{', '.join(who)}: {s}" for s, who in owners.items()]
+
+
+def add_studies(summary: Summary, description: FitDescription, rank: Mapping[Label, int]) -> None:
+    """Add each study's role, size and missingness, with a target that is no source last."""
     optional = [
         name
         for name in ("dropped", "clusters")
         if any(getattr(s, name) for s in description.studies)
     ]
     rows = []
-    for study in description.studies:
+    for study in sorted(description.studies, key=lambda s: (not s.mediator_rows, rank[s.label])):
         observed = {"mediator": study.mediator_rows, "outcome": study.outcome_rows}
         roles = ["target"] * study.is_target + [role for role, n in observed.items() if n]
         rows.append(
@@ -141,26 +146,19 @@ def add_estimates(
         rows.append([*label, shown[0], number(se), *shown[1:], "" if is_fieller else pvalue(p)])
     limits = [f"{level(alpha)} lower", f"{level(alpha)} upper"]
     headers = [*stubs, "Estimate", "SE of log" if ratio else "Std. err.", *limits, "p-value"]
-    summary.tables.append(TextTable(rows, headers, title, stubs=len(stubs)))
-    if fieller.any():
+    footer = CAUTION if summary.warnings else ""
+    summary.tables.append(TextTable(rows, headers, title, len(stubs), footer))
+    if np.isinf(frame["upper"].to_numpy()[fieller]).any():
         summary.add_notes(
-            "The proportion mediated is the indirect effect over the total effect, each pooled "
-            "first. Its interval is Fieller's."
+            "The proportion mediated is unbounded, since the total effect cannot be told from zero."
         )
-        if np.isinf(frame["upper"].to_numpy()[fieller]).any():
-            summary.add_notes(
-                "An interval from -inf to inf is unbounded: the total effect cannot be told "
-                "from zero, so the data do not pin down the proportion mediated."
-            )
 
 
 def add_definitions(summary: Summary, scale: str, a: int) -> None:
     """Say in a note what the effects are."""
-    arms = ("untreated", "treated")
     summary.add_notes(
-        "The indirect effect is the change in the target's mean outcome when everyone is "
-        f"{arms[a]} and only the mediator responds to treatment. The direct effect is that of "
-        f"treatment with the mediator left as if {arms[1 - a]}."
+        f"Indirect: the effect of the mediator's change, with everyone {'un' * (1 - a)}treated. "
+        "Direct: the rest of the total. For a full account, see a fit's methods()."
     )
     if scale != "difference":
         summary.add_notes("nie / te is the reciprocal of the direct effect, not a proportion.")
@@ -205,34 +203,35 @@ def add_tests(summary: Summary, title: str, tests: Mapping[tuple[str, str], Any]
     ]
     summary.add_notes(*(test.reason for test in tests.values()))
     summary.tables.append(TextTable(rows, headers, title, stubs=2))
-    if not all(test.reason for test in tests.values()):
-        summary.add_notes(
-            "Each cell of the grid pairs one study's outcome model with one study's mediator "
-            "distribution. A marginal test compares the studies' averages; a joint test compares "
-            "single cells and usually has less power."
-        )
+
+
+def summed_components(anova: pd.DataFrame) -> pd.DataFrame:
+    """An ANOVA as it is shown, with corrected parts that add up and the shares that they make.
+
+    The frame's own total is corrected and bounded by itself, and so can lie below a part.
+    """
+    shown = anova.set_axis(COMPONENT_NAMES)
+    total = anova["corrected"].iloc[:-1].sum()
+    shown.loc["Sum", ["corrected", "lower", "upper"]] = total, np.nan, np.nan
+    return shown.assign(share=shown["corrected"] / (total or np.nan))
 
 
 def add_anova(summary: Summary, title: str, anova: pd.DataFrame, alpha: float) -> None:
     """Add the split of the variance between cells."""
-    names = ["Outcome studies", "Mediator studies", "Interaction", "Total"]
-    columns = ["variance", "share", "corrected", "lower", "upper"]
-    rows = [
-        [name, number(variance), percent(share), *map(number, rest)]
-        for name, (variance, share, *rest) in zip(names, anova[columns].to_numpy(), strict=True)
-    ]
+    shown = summed_components(anova)
+    places = decimals([anova["variance"].max()], 4)
+    rows = []
+    for name, row in shown.iterrows():
+        values = [fixed(x, places) for x in row[["variance", "corrected", "lower", "upper"]]]
+        rows.append([name, *values, percent(row["share"])])
     limits = [f"{level(alpha)} lower", f"{level(alpha)} upper"]
-    summary.tables.append(
-        TextTable(rows, ["Source", "Variance", "Share", "Corrected", *limits], title)
-    )
-    summary.add_notes(
-        "Sampling noise inflates each variance and affects its share. The corrected variance "
-        "and the interval allow for that noise."
-    )
+    footer = "Limits and shares are those of the variance corrected for sampling noise."
+    if anova["variance"].any() and not shown["corrected"].any():
+        footer = "Sampling noise can explain all the observed variance, so none is left to share."
+    headers = ["Source", "Observed", "Corrected", *limits, "Share"]
+    summary.tables.append(TextTable(rows, headers, title, footer=footer))
     if anova["upper"].isna().any():
-        summary.add_notes(
-            "The grid has too many cells for intervals of the interaction and the total."
-        )
+        summary.add_notes("The grid has too many cells for an interval of the interaction.")
 
 
 def pooled_title(scale: str, weights: object) -> str:

@@ -34,6 +34,8 @@ class TextTable(SimpleTable):
     stubs : int
         How many leading columns hold labels. They are aligned left, wrap when long, and repeat
         in each panel of a table that is too wide.
+    footer : str, optional
+        A remark that stays with the table in every format.
     """
 
     def __init__(
@@ -42,10 +44,11 @@ class TextTable(SimpleTable):
         headers: Sequence[object] = (),
         title: str = "",
         stubs: int = 1,
+        footer: str = "",
     ) -> None:
         self._body = [[one_line(cell) for cell in row] for row in rows]
         self._head = [[one_line(cell) for cell in headers]] if len(headers) else []
-        self._stubs = stubs
+        self._stubs, self._footer = stubs, [footer] if footer else []
         super().__init__(self._head + self._body, title=one_line(title))
 
     def _panels(self) -> list[dict[int, int]]:
@@ -96,6 +99,8 @@ class TextTable(SimpleTable):
                         left = index < self._stubs
                         cells.append(cell + pad if left else " " * extra + pad + cell)
                     lines.append((" " * _GAP).join(cells).rstrip())
+        for footer in self._footer:
+            lines += ["-" * WIDTH, *wrap(footer, WIDTH)]
         return "\n".join(lines)
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
@@ -109,6 +114,7 @@ class TextTable(SimpleTable):
                     parts.append(" & ".join(map(escape_latex, line)) + r" \\")
                 parts += [rule] if rows else []
             parts.append(r"\end{tabular}\par")
+        parts += [rf"\nopagebreak {escape_latex(footer)}\par" for footer in self._footer]
         return "\n".join([r"\begin{center}\small", *parts, r"\end{center}"] if center else parts)
 
     def as_html(self, **fmt_dict: Any) -> str:
@@ -123,18 +129,24 @@ class TextTable(SimpleTable):
                     for index, cell in enumerate(row)
                 )
                 parts.append(f"<tr>{''.join(cells)}</tr>")
+        for footer in map(html.escape, self._footer):
+            parts.append(
+                f'<tfoot><tr><td colspan="{len(self.data[0])}" style="text-align: left">'
+                f"{footer}</td></tr></tfoot>"
+            )
         return "\n".join([*parts, "</table>"])
 
     def as_csv(self, **fmt_dict: Any) -> str:
         """The table as comma-separated values."""
-        return _csv([*([[self.title]] if self.title else []), *self._head, *self._body])
+        return _csv(filter(any, [[self.title], *self._head, *self._body, self._footer]))
 
 
 class Summary(summary.Summary):
-    """Tables and notes, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``."""
+    """Warnings, tables and notes, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``."""
 
     def __init__(self) -> None:
         super().__init__()
+        self.warnings: list[str] = []
         self.notes: list[str] = []
 
     def add_facts(self, title: str, facts: Mapping[str, object]) -> None:
@@ -162,36 +174,61 @@ class Summary(summary.Summary):
         headers = [*(name or "" for name in frame.index.names), *frame.columns]
         self.tables.append(TextTable(rows, headers, title, stubs=levels))
 
+    def add_warnings(self, *warnings: str) -> None:
+        """Add whole sentences to print above the tables, and not among the notes."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *map(one_line, warnings)]))
+        self.add_notes()
+
     def add_notes(self, *notes: str) -> None:
         """Add whole sentences to print below the tables, each once."""
-        self.notes = list(dict.fromkeys([*self.notes, *map(one_line, filter(None, notes))]))
+        every = dict.fromkeys([*self.notes, *map(one_line, filter(None, notes))])
+        self.notes = [note for note in every if note not in self.warnings]
 
-    def _numbered_notes(self) -> list[str]:
+    def _parts(
+        self, table: Callable[[Any], str], remarks: Callable[[str, list[str]], str]
+    ) -> list[str]:
+        """The warnings, the tables and the notes in one format."""
         extra = self.extra_txt.splitlines() if self.extra_txt else []
-        return [f"[{index}] {note}" for index, note in enumerate(self.notes + extra, 1)]
+        warnings = [f"[!] {warning}" for warning in self.warnings]
+        notes = [f"[{index}] {note}" for index, note in enumerate(self.notes + extra, 1)]
+        above = [remarks("Warnings", warnings)] if warnings else []
+        below = [remarks("Notes", notes)] if notes else []
+        return [*above, *map(table, self.tables), *below]
 
     def as_text(self) -> str:
         """The summary within 80 columns."""
-        parts = [table.as_text() for table in self.tables]
-        if notes := self._numbered_notes():
-            lines = ("\n    ".join(wrap(note, WIDTH - 4)) for note in notes)
-            parts.append("\n".join(["Notes", "=" * WIDTH, *lines]))
-        return "\n\n".join(parts)
+
+        def remarks(title: str, texts: list[str]) -> str:
+            lines = ("\n    ".join(wrap(text, WIDTH - 4)) for text in texts)
+            return "\n".join([title, "=" * WIDTH, *lines])
+
+        return "\n\n".join(self._parts(lambda table: table.as_text(), remarks))
 
     def as_latex(self) -> str:
         """The summary for a document that loads booktabs."""
-        notes = [rf"\noindent {escape_latex(note)}" for note in self._numbered_notes()]
-        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+        def remarks(title: str, texts: list[str]) -> str:
+            lines = [rf"\textbf{{{title}}}\nopagebreak", *map(escape_latex, texts)]
+            return "\n\n".join(rf"\noindent {line}" for line in lines)
+
+        return "\n\n".join(self._parts(lambda table: table.as_latex_tabular(), remarks))
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        notes = [f'<p class="{_NO_MATH}">{html.escape(n)}</p>' for n in self._numbered_notes()]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+        def remarks(title: str, texts: list[str]) -> str:
+            lines = [f"<strong>{title}</strong>", *map(html.escape, texts)]
+            return "\n".join(f'<p class="{_NO_MATH}">{line}</p>' for line in lines)
+
+        return "\n".join(self._parts(lambda table: table.as_html(), remarks))
 
     def as_csv(self) -> str:
         """The summary as comma-separated values."""
-        notes = _csv([note] for note in self._numbered_notes())
-        return "\n\n".join(filter(None, [*(table.as_csv() for table in self.tables), notes]))
+
+        def remarks(title: str, texts: list[str]) -> str:
+            return _csv([text] for text in (title, *texts))
+
+        return "\n\n".join(self._parts(lambda table: table.as_csv(), remarks))
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -26,6 +26,24 @@ def number(value: float, digits: int = 4, *, se: float = math.nan) -> str:
     return f"{value:.{max(digits - 1 - exponent, 0)}f}" if -4 <= exponent < 7 else scientific
 
 
+def decimals(sizes: Iterable[float], digits: int = 2) -> int:
+    """The decimals that show `digits` significant digits of the least of some positive sizes."""
+    least = min((size for size in sizes if 0 < size < math.inf), default=1.0)
+    return max(digits - 1 - math.floor(math.log10(least)), 0)
+
+
+def fixed(value: float, places: int) -> str:
+    """A number to so many decimals, unless it would take too many zeros to write."""
+    if not abs(value) < 1e9 or (places > 9 and abs(value) < 1e-6):
+        return number(value, 3)
+    return f"{value + 0.0:.{places}f}"
+
+
+def count(n: int, one: str, many: str = "") -> str:
+    """A number with its noun."""
+    return f"{n:,} {one if n == 1 else many or one + 's'}"
+
+
 def pvalue(value: float) -> str:
     """A p-value to three decimals."""
     if math.isnan(value):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import SpecificationError, check_choice
 from ..estimators.methods import METHODS
-from ..report import plots, sections
+from ..report import methods, plots, sections
 from ..report.frames import select
 from ..report.tables import Summary
 from ..synthesis.effects import EFFECTS
@@ -36,8 +36,8 @@ class Comparison(FitCollection[str]):
 
     def _conclude(self, summary: Summary, scale: str, a: int, weights: WeightsLike) -> None:
         summary.add_notes(
-            "The estimators rely on different models. A gap between them that is large against "
-            "the standard errors suggests a wrong model or weak overlap."
+            "A gap between estimators that is large against their standard errors suggests a "
+            "wrong model or weak overlap."
         )
 
     def plot(
@@ -48,6 +48,7 @@ class Comparison(FitCollection[str]):
         a: int = 1,
         weights: WeightsLike = "uniform",
         alpha: float = 0.05,
+        digits: int | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Draw one pooled effect by method.
@@ -56,6 +57,8 @@ class Comparison(FitCollection[str]):
         ----------
         effect, scale, a, weights, alpha
             As in `Results.summary`.
+        digits : int, optional
+            The decimals of every number. By default they follow the standard errors.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -65,4 +68,9 @@ class Comparison(FitCollection[str]):
         check_choice("effect", effect, EFFECTS)
         frame = self.summary_frame(alpha, scale=scale, a=a, weights=weights)
         rows = select(frame, "effect", effect).rename(self._shown)
-        return plots.forest(rows, self._heading, sections.effect_title(effect, scale), alpha, ax)
+        title = sections.effect_title(effect, scale)
+        caption = [
+            f"{methods.caption(*(fit._description for fit in self.values()))} Each row is a pooled "
+            f"effect, with {sections.weights_phrase(weights)}."
+        ]
+        return plots.forest(rows, self._heading, title, alpha, ax, digits=digits, caption=caption)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..errors import DataError, SpecificationError
 from ..inference.covariance import Covariance
 from ..inference.description import FitDescription
 from ..io import archive
-from ..report import sections
+from ..report import methods, sections
 from ..report.frames import LabelledEstimates, tidy
 from ..report.tables import ShowsSummary, Summary
 from ..report.text import percent
@@ -212,8 +212,9 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
         a: int = 1,
         weights: WeightsLike = "uniform",
         grid: bool | None = None,
+        order: Iterable[Label] | None = None,
     ) -> Summary:
-        """The studies, the pooled effects, and the heterogeneity of one effect.
+        """Any warnings, the studies, the pooled effects, and the heterogeneity of one effect.
 
         Parameters
         ----------
@@ -227,6 +228,9 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
             See `EffectGrid`.
         grid : bool, optional
             Whether to print the cells. By default they are printed if they fit.
+        order : list of labels, optional
+            The studies to list first. The rest follow the categories of a categorical study
+            column, or else natural order, in which 2 comes before 12.
 
         Returns
         -------
@@ -235,6 +239,7 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
         """
         pooled, summary = self._pooled(scale, a, weights), Summary()
         summary.add_facts("Meta-mediation analysis", sections.fit_facts(self._description))
+        summary.add_warnings(*self._description.doubts)
         summary.add_notes(*self._description.notes)
         if self._between is not None:
             shares = map(percent, pooled.missing_information[:3])
@@ -244,7 +249,9 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
                 "total effect. Tests and the effects' intervals allow for the number of "
                 "imputations; ANOVA intervals do not.".format(*shares)
             )
-        sections.add_studies(summary, self._description)
+        cells = self.effect(effect, scale, a)
+        rank = cells._rank(order)
+        sections.add_studies(summary, self._description, rank)
         sections.add_definitions(summary, scale, a)
         sections.add_estimates(
             summary,
@@ -255,8 +262,25 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
             alpha,
             proportions=[name == "prop_mediated" and scale == "difference" for name in EFFECTS],
         )
-        self.effect(effect, scale, a)._add_heterogeneity(summary, weights, alpha, grid)
+        cells._add_heterogeneity(summary, weights, alpha, grid, rank)
         return summary
+
+    def methods(
+        self, *, scale: str = "difference", a: int = 1, weights: WeightsLike = "uniform"
+    ) -> str:
+        """A paragraph for a paper, on what was estimated, in whom and how.
+
+        Parameters
+        ----------
+        scale, a, weights
+            As in `summary`.
+
+        Returns
+        -------
+        str
+        """
+        estimated_df = bool(np.isfinite(self._pooled(scale, a, weights).df).any())
+        return methods.paragraph(self._description, scale, a, weights, estimated_df)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write θ, its covariance and the summary's facts to a file that `load` reads.

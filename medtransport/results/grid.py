@@ -3,33 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._types import Label
 from ..errors import DataError, SpecificationError, check_choice
 from ..inference.description import FitDescription
-from ..report import plots, sections
+from ..report import sections
 from ..report.frames import LabelledEstimates, shown, tidy
-from ..report.tables import ShowsSummary, Summary
 from ..synthesis import anova
 from ..synthesis.crossed import crossed_model
 from ..synthesis.estimates import Estimates, Quotients
 from ..synthesis.table import read_table
 from ..synthesis.wald import heterogeneity, joint_obstacle
 from ..synthesis.weights import SOURCES, StudyWeights, WeightsLike, resolve_weights
+from .grid_output import GridOutput
 from .hypotheses import WaldTest
 from .pooled import BayesRandomEffects, PooledEffect, RandomEffects, RemlRandomEffects
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _KINDS = ("marginal", "joint")
 
 
-class EffectGrid(LabelledEstimates, ShowsSummary):
+class EffectGrid(LabelledEstimates, GridOutput):
     """An effect (ζ) for each of K outcome studies and P mediator studies.
 
     `Results.effect` returns one. The constructor is for estimates from elsewhere.
@@ -59,6 +56,8 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         self._scale = scale
         self._name: str | None = None
         self._description: FitDescription | None = None
+        axes = [x for x in pd.DataFrame(table).axes if isinstance(x, pd.CategoricalIndex)]
+        self._order = tuple(label for axis in axes for label in axis.categories)
 
     @classmethod
     def _of(
@@ -67,6 +66,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         grid = cls.__new__(cls)
         grid._cells, grid._studies = cells, description.layout
         grid._description, grid._name, grid._scale = description, name, scale
+        grid._order = description.order
         return grid
 
     @property
@@ -93,9 +93,16 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
     def _labels(self, source: str) -> pd.Index:
         return pd.Index(self._studies[SOURCES.index(source)], name=f"{source}_study")
 
+    @property
+    def _sizes(self) -> dict[Label, int] | None:
+        return {s.label: s.rows for s in self._description.studies} if self._description else None
+
+    @property
+    def _doubts(self) -> tuple[str, ...]:
+        return self._description.doubts if self._description else ()
+
     def _weights(self, weights: WeightsLike) -> StudyWeights:
-        sizes = {s.label: s.rows for s in self._description.studies} if self._description else None
-        return resolve_weights(weights, self._studies, sizes)
+        return resolve_weights(weights, self._studies, self._sizes)
 
     def _pool(self, weights: StudyWeights) -> Estimates:
         return self._cells.average(weights.cells[None])
@@ -122,7 +129,7 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         """
         pooled = self._pool(self._weights(weights))
         title = f"{self._title}, {sections.weights_phrase(weights)}"
-        return PooledEffect(pooled, title, self._scale)
+        return PooledEffect(pooled, title, self._scale, self._doubts)
 
     def margins(
         self, source: str, weights: WeightsLike = "uniform", *, alpha: float = 0.05
@@ -201,6 +208,8 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
             ``corrected`` subtracts the expected sampling noise, down to zero; ``lower`` and
             ``upper`` bound the true value. Above 2,500 cells the last two rows have no limits.
             For a proportion mediated, the table describes the spread of the cells' own ratios.
+            Each row is corrected by itself, so ``total`` can lie below a part. Summaries and
+            plots show the sum of the corrected parts instead, with their shares of it.
         """
         resolved = self._weights(weights)
         plugin, corrected = anova.components(self._cells, resolved)
@@ -295,106 +304,3 @@ class EffectGrid(LabelledEstimates, ShowsSummary):
         On a ratio scale the estimate and its limits are ratios, and ``se`` becomes ``se_log``.
         """
         return tidy(self._cells, self._index, self._scale, alpha)
-
-    def summary(
-        self, alpha: float = 0.05, *, weights: WeightsLike = "uniform", grid: bool | None = None
-    ) -> Summary:
-        """The pooled effect, the margins, the cells, the Wald tests and the ANOVA.
-
-        Parameters
-        ----------
-        alpha : float
-        weights : str, dict or pair
-        grid : bool, optional
-            Whether to print the cells. By default they are printed if they fit.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        frames = [self.margins(source, weights, alpha=alpha) for source in SOURCES]
-        labels = [
-            [f"{source.title()} study" * (position == 0), label]
-            for source, studies in zip(SOURCES, self._studies, strict=True)
-            for position, label in enumerate(studies)
-        ]
-        summary, pooled = Summary(), self.pooled(weights)
-        sections.add_estimates(
-            summary,
-            pooled._title,
-            pd.concat([*frames, pooled.summary_frame(alpha)], ignore_index=True),
-            [*labels, ["Pooled", ""]],
-            ["", ""],
-            alpha,
-            proportions=isinstance(self._cells, Quotients),
-        )
-        self._add_heterogeneity(summary, weights, alpha, grid)
-        return summary
-
-    def _add_heterogeneity(
-        self, summary: Summary, weights: WeightsLike, alpha: float, grid: bool | None
-    ) -> None:
-        if grid or (grid is None and self._shape != (1, 1)):
-            se = float(np.median(self._cells.se))
-            sections.add_cells(summary, self._title, self.table, se, force=bool(grid))
-        if self._shape == (1, 1):
-            summary.add_notes(
-                "With one outcome study and one mediator study there is nothing to compare, so "
-                "the heterogeneity tests and the ANOVA do not apply."
-            )
-            return
-        tests = {}
-        for source in reversed(SOURCES):
-            for kind in _KINDS:
-                test = self.test_heterogeneity(source, kind, weights=weights)
-                tests[source, kind] = test
-        sections.add_tests(summary, f"Wald tests of heterogeneity in the {self._subject}", tests)
-        table = self.anova(weights, alpha=alpha)
-        sections.add_anova(summary, f"ANOVA of the {self._subject} across the grid", table, alpha)
-
-    def plot_forest(
-        self,
-        by: str = "mediator",
-        *,
-        cells: bool | None = None,
-        weights: WeightsLike = "uniform",
-        alpha: float = 0.05,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Draw each study's effect with its interval, and the pooled effect as a diamond.
-
-        Parameters
-        ----------
-        by : {"mediator", "outcome"}
-            The studies whose `margins` are drawn.
-        cells : bool, optional
-            Whether each study's cells appear below it. By default they do, up to 30 cells.
-        weights : str, dict or pair
-        alpha : float
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        check_choice("by", by, SOURCES)
-        if cells is None:
-            cells = min(self._shape) > 1 and len(self._cells.values) <= 30
-        return plots.grid_forest(
-            self.margins(by, weights, alpha=alpha),
-            self.summary_frame(alpha) if cells else None,
-            self.pooled(weights).summary_frame(alpha),
-            self._title,
-            alpha,
-            ax,
-        )
-
-    def plot_heatmap(self, *, ax: Axes | None = None) -> Figure:
-        """Draw `table` in colour, on `ax` if given, and return the figure."""
-        return plots.heatmap(self.table, self._title, self._scale != "difference", ax)
-
-    def plot_anova(
-        self, weights: WeightsLike = "uniform", *, alpha: float = 0.05, ax: Axes | None = None
-    ) -> Figure:
-        """Draw the components of `anova` and their shares, on `ax` if given; return the figure."""
-        return plots.variance_shares(self.anova(weights, alpha=alpha), self._subject, alpha, ax)

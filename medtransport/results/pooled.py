@@ -1,6 +1,6 @@
 """One number for a whole grid: a weighted average, or the mean of a random-effects model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,10 @@ class PooledEffect(ShowsSummary):
     `summary_frame` show the ratio itself.
     """
 
-    def __init__(self, pooled: Estimates, title: str, scale: str) -> None:
-        self._pooled, self._title, self._scale = pooled, title, scale
+    def __init__(
+        self, pooled: Estimates, title: str, scale: str, doubts: Sequence[str] = ()
+    ) -> None:
+        self._pooled, self._title, self._scale, self._doubts = pooled, title, scale, doubts
 
     @property
     def estimate(self) -> float:
@@ -56,6 +58,7 @@ class PooledEffect(ShowsSummary):
         """The estimate and its interval as a table."""
         summary, fieller = Summary(), isinstance(self._pooled, Quotients)
         frame = self.summary_frame(alpha)
+        summary.add_warnings(*self._doubts)
         sections.add_estimates(
             summary, self._title, frame, [["Pooled"]], [""], alpha, proportions=fieller
         )

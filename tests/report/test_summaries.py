@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 from statsmodels.iolib import summary as statsmodels_summary
 
+import medtransport as mt
 from medtransport.report.tables import Summary
-from medtransport.report.text import escape_latex, number, width
+from medtransport.report.text import escape_latex, natural_order, number, width
 from medtransport.results.comparison import Comparison
 from tests.grids import make_results
 
@@ -43,7 +44,7 @@ def test_a_ratio_near_one_keeps_the_digits_that_its_error_needs():
 @pytest.mark.parametrize("unit", [1.0, -1e-9, 1e12])
 def test_text_keeps_to_80_columns(labels, unit):
     long = "名" * 70
-    res = make_results(labels=labels, unit=unit, target=long, notes=(long,))
+    res = make_results(labels=labels, unit=unit, target=long, notes=(long, "?" * 99), doubts=(long,))
     grid = res.effect()
     for shown in (res.summary(1e-4, grid=True), grid, grid.pooled(), Comparison({"tmle": res})):
         assert max(map(width, str(shown).splitlines())) <= 80
@@ -58,9 +59,99 @@ def test_the_summary_prints_the_numbers_of_the_frames():
     expected = frame[["estimate", "se_log", "lower", "upper"]]
     np.testing.assert_allclose(np.array(printed, dtype=float), expected, rtol=1e-3)
     anova = res.effect(scale="ratio").anova("size", alpha=0.1)
-    printed = [[row[1], *row[3:]] for row in summary.tables[-1].data[1:]]
-    np.testing.assert_allclose(np.array(printed, dtype=float), anova.drop(columns="share"), 1e-3)
+    printed = np.array([row[1:5] for row in summary.tables[-1].data[1:4]], dtype=float)
+    expected = anova.drop(index="total", columns="share")
+    np.testing.assert_allclose(printed, expected, atol=5e-4 * anova["variance"].max())
     assert "not a proportion" in " ".join(summary.notes)
+
+
+def printed_anova(table, variance):
+    grid = mt.EffectGrid(pd.DataFrame(table), variance * np.eye(9))
+    return grid.anova(), {row[0]: row[1:] for row in grid.summary().tables[-1].data}
+
+
+def test_the_printed_anova_adds_up_where_the_frames_total_is_below_a_part():
+    # Columns vary by 2/3, of which noise explains 2/9 of 1.5; in the total it explains 8/9 of 1.5.
+    frame, rows = printed_anova([[-1.0, 0, 1]] * 3, 1.5)
+    assert frame["corrected"].tolist() == pytest.approx([0, 1 / 3, 0, 0])
+    assert rows["Sum"] == ["0.6667", "0.3333", "", "", "100.0%"]
+    assert rows["Mediator studies"][:2] == ["0.6667", "0.3333"]
+
+
+def test_noise_has_no_shares():
+    frame, rows = printed_anova(np.eye(3), 5.0)
+    assert frame.loc["interaction", "share"] == pytest.approx(1)
+    assert {row[-1] for row in rows.values()} == {"Share", ""}
+
+
+@pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex", "as_csv"])
+def test_warnings_stand_first_and_once_and_the_estimates_point_to_them(form):
+    res = make_results(notes=("Routine.", "Alarming."), doubts=("Alarming.",))
+    both = Comparison({"ipw": res, "tmle": make_results()})
+    for shown in (res, res.effect(), res.effect().pooled(), both):
+        text = getattr(shown.summary(), form)()
+        assert text.count("Alarming.") == 1
+        assert text.index("Alarming.") < text.index("Estimate") < text.index("may not hold")
+    assert both.summary().warnings == ["IPW: Alarming."]
+    assert both.summary().notes[0] == "IPW: Routine."
+    assert "may not hold" in res.summary().tables[2].as_latex_tabular()
+    assert "arning" not in getattr(make_results(notes=("Routine.",)).summary(), form)()
+
+
+def test_no_table_calls_a_ratio_of_ratios_a_proportion():
+    res = make_results()
+    grid = res.effect("prop_mediated", "odds_ratio")
+    summaries = [grid.summary(), grid.pooled().summary(), grid.random_effects().summary()]
+    summaries += [res.summary(effect="prop_mediated", scale="ratio")]
+    summaries += [Comparison({"tmle": res}).summary(scale="ratio")]
+    for table in (table for summary in summaries for table in summary.tables):
+        assert "proportion" not in table.as_text().lower()
+    assert "proportion" not in res.methods(scale="ratio")
+
+
+def test_natural_order():
+    assert natural_order(["s12", "S3", 10, "s2", 2.5, "12", "2"]) == [2.5, 10, "2", "12", "s2", "S3", "s12"]
+
+
+def listed(summary):
+    return [row[0] for row in summary.tables[1].data[1:]], summary.tables[3].data[0][1:]
+
+
+def test_a_categorical_orders_the_tables_of_a_loaded_fit_but_not_theta(tmp_path):
+    data = mt.datasets.load_star()
+    order = ["urban", "rural", "suburban", "inner-city"]
+    data["location"] = pd.Categorical(data["location"], order)
+    mt.MetaMediation.from_formula(
+        outcome="read_1 ~ small + read_k",
+        mediator="read_k ~ small",
+        propensity="small ~ 1",
+        membership="location ~ 1",
+        data=data,
+        target="rural",
+    ).fit("gformula").save(tmp_path / "fit")
+    res = mt.load(tmp_path / "fit")
+    assert listed(res.summary()) == (order, order)
+    assert list(res.theta.index.unique("outcome_study")) == sorted(order)
+    first = res.summary().tables[3].data[1]
+    assert first[2] == number(res.effect().table.loc["urban", "rural"])
+
+
+def test_tables_follow_natural_order_unless_told_otherwise():
+    res = make_results(labels=["s1", "s12", "s2", "s3"])
+    assert listed(res.summary())[0] == ["s1", "s2", "s3", "s12", "home"]
+    assert listed(res.summary(order=iter(["s12"])))[1] == ["s12", "s1", "s2", "s3"]
+    margins = res.effect().summary(order=["s2"]).tables[0].data[1:4]
+    assert [row[1] for row in margins] == ["s2", "s1", "s12"]
+    assert margins[0][2] == number(res.effect().margins("outcome").loc["s2", "estimate"])
+
+
+@pytest.mark.parametrize(
+    ("order", "message"),
+    [(["s0001"], "Did you mean 's001'"), (["s001"] * 2, "twice"), ("s001", "list"), (3, "list")],
+)
+def test_a_bad_order_is_refused(order, message):
+    with pytest.raises(mt.SpecificationError, match=message):
+        make_results().summary(order=order)
 
 
 def test_the_grid_is_shown_when_it_fits_or_on_request():
@@ -101,7 +192,7 @@ def test_latex_escapes():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_within_the_margins(tmp_path):
-    res = make_results(labels=AWKWARD, notes=("Ω ≥ 5% of θ × 2 in a_b ~ c & d.",))
+    res = make_results(labels=AWKWARD, notes=("Ω ≥ 5% of θ × 2 in a_b ~ c & d.",), doubts=("5% of a_b.",))
     parts = [res, make_results(labels=["a", "b", *LONG[2:]]).effect(), Comparison({"tmle": res})]
     parts += [res.effect().random_effects("bayes")]
     body = "\n\n".join(part.summary().as_latex() for part in parts)
