@@ -167,7 +167,9 @@ def _models(description: FitDescription) -> str:
         )
     if len(description.layout.mediator) > 1:
         text += " Each was fitted within study"
-        text += " unless its formula names the study." if weights or description.shares_models else "."
+        text += (
+            " unless its formula names the study." if weights or description.shares_models else "."
+        )
     return text
 
 

@@ -71,10 +71,10 @@ def forest(
     left = _GAP * em + _width([plain(heading), *bold], labels, em)
     right = table[-1].end
 
-    y, extent = _positions(labels, kinds)
+    row = em * (1.75 if len(frame) <= 30 else 1.4)
+    y, extent = _positions(labels, kinds, 1.4 * em / row)
     inches = (left + _AXIS * em + right) / 72 if ax is None else ax.bbox.width / ax.figure.dpi
     below = _fill(caption, 72 * inches, 0.9 * em)
-    row = em * (1.75 if len(frame) <= 30 else 1.35)
     height = row * extent + em * (6.5 + 1.25 * len(below.splitlines()))
     figure, ax = make_axes(ax, (inches + 0.15, height / 72))
     from matplotlib.transforms import ScaledTranslation
@@ -137,10 +137,7 @@ def _width(bold: Sequence[str], texts: Sequence[str], em: float) -> float:
 
 
 def _place(
-    columns: Mapping[str, Sequence[str]],
-    numbers: list[list[str]],
-    title: str,
-    em: float
+    columns: Mapping[str, Sequence[str]], numbers: list[list[str]], title: str, em: float
 ) -> list[_Column]:
     """Lay out the columns to the right of the axes, with the `numbers` last under one `title`."""
     table, end = [], 0.0
@@ -152,9 +149,9 @@ def _place(
     return table + list(map(_Column, ("", "", title), numbers, ends))
 
 
-def _positions(labels: Sequence[str], kinds: Sequence[str]) -> tuple[Array, float]:
-    """The middle of each row and the height of all, in rows of one line."""
-    heights = np.array([1 + 0.9 * label.count("\n") for label in labels])
+def _positions(labels: Sequence[str], kinds: Sequence[str], line: float) -> tuple[Array, float]:
+    """The middle of each row and the height of all, in rows; a further `line` adds to a row."""
+    heights = np.array([1 + line * label.count("\n") for label in labels])
     # Half a row of space sets off the pooled effects, and each study that heads its cells.
     gaps = [
         kind != before and (kind == "pooled" or before == "cell")

@@ -10,6 +10,7 @@ from .._types import Label
 from ..estimators.methods import METHODS
 from ..inference.description import FitDescription
 from .frames import select
+from .order import arrange
 from .tables import WIDTH, Summary, TextTable
 from .text import decimals, fixed, level, number, percent, pvalue, width
 
@@ -98,15 +99,16 @@ def _attributed(said: Mapping[Any, Sequence[str]]) -> list[str]:
     return [s if len(who) == len(said) else f"{', '.join(who)}: {s}" for s, who in owners.items()]
 
 
-def add_studies(summary: Summary, description: FitDescription, rank: Mapping[Label, int]) -> None:
+def add_studies(summary: Summary, description: FitDescription, rank: Mapping[Label, int] | None = None) -> None:
     """Add each study's role, size and missingness, with a target that is no source last."""
+    ranks = rank or arrange([study.label for study in description.studies], description.order, None)
     optional = [
         name
         for name in ("dropped", "clusters")
         if any(getattr(s, name) for s in description.studies)
     ]
     rows = []
-    for study in sorted(description.studies, key=lambda s: (not s.mediator_rows, rank[s.label])):
+    for study in sorted(description.studies, key=lambda s: (not s.mediator_rows, ranks[s.label])):
         observed = {"mediator": study.mediator_rows, "outcome": study.outcome_rows}
         roles = ["target"] * study.is_target + [role for role, n in observed.items() if n]
         rows.append(

@@ -43,7 +43,8 @@ def test_the_paragraph_counts_what_the_data_hold_and_survives_a_file(model, tmp_
 
 
 def test_the_paragraph_names_only_the_models_used_and_tells_of_caps_and_resamples(model):
-    text = model[0].fit("ipw", trim=8, cov_type="sandwich").methods()
+    with pytest.warns(mt.PositivityWarning):
+        text = model[0].fit("ipw", trim=8, cov_type="sandwich").methods()
     assert "location ~ female" in text and "read_1 ~" not in text
     assert "capped at 8." in text and "normal and chi-square" in text
     resampled = model[0].fit("gformula", cov_type="bootstrap", n_boot=3, rng=0, progress=False)

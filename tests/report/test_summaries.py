@@ -44,7 +44,9 @@ def test_a_ratio_near_one_keeps_the_digits_that_its_error_needs():
 @pytest.mark.parametrize("unit", [1.0, -1e-9, 1e12])
 def test_text_keeps_to_80_columns(labels, unit):
     long = "名" * 70
-    res = make_results(labels=labels, unit=unit, target=long, notes=(long, "?" * 99), doubts=(long,))
+    res = make_results(
+        labels=labels, unit=unit, target=long, notes=(long, "?" * 99), doubts=(long,)
+    )
     grid = res.effect()
     for shown in (res.summary(1e-4, grid=True), grid, grid.pooled(), Comparison({"tmle": res})):
         assert max(map(width, str(shown).splitlines())) <= 80
@@ -110,7 +112,15 @@ def test_no_table_calls_a_ratio_of_ratios_a_proportion():
 
 
 def test_natural_order():
-    assert natural_order(["s12", "S3", 10, "s2", 2.5, "12", "2"]) == [2.5, 10, "2", "12", "s2", "S3", "s12"]
+    assert natural_order(["s12", "S3", 10, "s2", 2.5, "12", "2"]) == [
+        2.5,
+        10,
+        "2",
+        "12",
+        "s2",
+        "S3",
+        "s12",
+    ]
 
 
 def listed(summary):
@@ -192,7 +202,9 @@ def test_latex_escapes():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_within_the_margins(tmp_path):
-    res = make_results(labels=AWKWARD, notes=("Ω ≥ 5% of θ × 2 in a_b ~ c & d.",), doubts=("5% of a_b.",))
+    res = make_results(
+        labels=AWKWARD, notes=("Ω ≥ 5% of θ × 2 in a_b ~ c & d.",), doubts=("5% of a_b.",)
+    )
     parts = [res, make_results(labels=["a", "b", *LONG[2:]]).effect(), Comparison({"tmle": res})]
     parts += [res.effect().random_effects("bayes")]
     body = "\n\n".join(part.summary().as_latex() for part in parts)
