@@ -150,7 +150,9 @@ def _models(description: FitDescription) -> str:
             models.append(model("mediator", "the mediator", family(description.mediator_family)))
     else:
         if method not in ("ipw", "ipw2"):
-            terms = description.formulas.get("mediator", "").partition("~")[2].strip()
+            # Files of the first release have no formula for it, and it took the mediator's.
+            formula = description.formulas.get("sequential", description.formulas.get("mediator"))
+            terms = str(formula).partition("~")[2].strip()
             models.append(f"its predictions (a sequential regression on {terms})")
         if "Ω" in weights:
             models.append("treatment and study given the mediator")

@@ -69,7 +69,7 @@ def fit_facts(description: FitDescription) -> dict[str, str]:
 def add_shared_facts(
     summary: Summary, title: str, descriptions: Mapping[Any, FitDescription]
 ) -> None:
-    """Add the warnings and header lines of several fits, naming the fits where they differ."""
+    """Add the header lines of several fits, naming the fits where they differ."""
     facts = {label: fit_facts(description) for label, description in descriptions.items()}
     merged = {}
     for name in dict.fromkeys(name for each in facts.values() for name in each):
@@ -82,11 +82,11 @@ def add_shared_facts(
         else:
             merged[name] = "; ".join(f"{v} ({', '.join(who)})" for v, who in owners.items())
     summary.add_facts(title, merged)
-    summary.add_warnings(*_attributed({label: x.doubts for label, x in descriptions.items()}))
 
 
 def add_shared_notes(summary: Summary, descriptions: Mapping[Any, FitDescription]) -> None:
-    """Add the notes of several fits, naming the fits that a note is limited to."""
+    """Add the warnings and notes of several fits, naming the fits that one is limited to."""
+    summary.add_warnings(*_attributed({label: x.doubts for label, x in descriptions.items()}))
     summary.add_notes(*_attributed({label: x.notes for label, x in descriptions.items()}))
 
 
@@ -99,7 +99,9 @@ def _attributed(said: Mapping[Any, Sequence[str]]) -> list[str]:
     return [s if len(who) == len(said) else f"{', '.join(who)}: {s}" for s, who in owners.items()]
 
 
-def add_studies(summary: Summary, description: FitDescription, rank: Mapping[Label, int] | None = None) -> None:
+def add_studies(
+    summary: Summary, description: FitDescription, rank: Mapping[Label, int] | None = None
+) -> None:
     """Add each study's role, size and missingness, with a target that is no source last."""
     ranks = rank or arrange([study.label for study in description.studies], description.order, None)
     optional = [

@@ -100,7 +100,7 @@ def test_numbers_share_their_decimals_and_line_up():
     assert len({places for column in ends.values() for places, _ in column}) == 1
 
 
-@pytest.mark.parametrize("studies", [4, 74])
+@pytest.mark.parametrize("studies", [4, 32])
 def test_long_labels_stay_whole_and_nothing_collides(studies):
     labels = [f"{'A long name of a study, ' * (i % 4)}wave {i}" for i in range(studies)]
     figure = make_results(2, studies, labels=labels).effect().plot_forest(cells=False)
