@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
+from statsmodels.iolib import summary as statsmodels_summary
 
 from .._types import Array, Label
 from ..equations.leverage import sum_clusters
 from ..nuisance.crossfit import CrossFitted
 from ..nuisance.mediator import Predictor
 from ..nuisance.parametric import Parametric
-from .tables import ShowsSummary, Summary
+from .tables import ShowsSummary, Summary, TextTable
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +58,32 @@ class LearnedFit(ShowsSummary):
             "Features": ", ".join(self.features),
         }
         summary.add_facts("Cross-fitted learner", facts)
+        return summary
+
+
+class GLMFit(GLMResultsWrapper):
+    """statsmodels' results, whose summary escapes the names in it as HTML and as LaTeX."""
+
+    def summary(self, *args: Any, **kwargs: Any) -> statsmodels_summary.Summary:
+        plain, escaping = self._results.summary(*args, **kwargs), _EscapingSummary()
+        escaping.tables, escaping.extra_txt = plain.tables, plain.extra_txt
+        return escaping
+
+
+class _EscapingSummary(statsmodels_summary.Summary):
+    def as_html(self) -> str:
+        return self._escaped().as_html()
+
+    def as_latex(self) -> str:
+        return self._escaped().as_latex()
+
+    def _escaped(self) -> Summary:
+        summary = Summary()
+        for number, table in enumerate(self.tables):
+            rows = [[str(cell).strip() for cell in row] for row in table.data]
+            headers = rows.pop(0) if number else ()
+            summary.tables.append(TextTable(rows, headers, table.title or ""))
+        summary.extra_txt = self.extra_txt
         return summary
 
 
@@ -115,7 +142,7 @@ def _parametric(model: Parametric, number: int, left_out: bool) -> Any:
     results._results.cov_type = kinds[sample.cluster is not None]
     results._results.method = "Firth" if fit.penalized else "Newton"
     results._results.converged = True
-    return results
+    return GLMFit(results._results)
 
 
 def _response_name(model: str) -> str:
