@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import DataError, listing
+from . import coding, derived, imbalance
 from .responses import Response
 from .sample import Sample
 from .specification import Specification
@@ -14,36 +15,51 @@ from .specification import Specification
 if TYPE_CHECKING:
     from .model_data import ModelData
 
-_FEW_CLUSTERS = 20
+# The fewest clusters per study for HC3 with its t reference, and for the other covariances.
+_FEW_CLUSTERS, _FEW_FOR_SANDWICH = 10, 20
 _FEW_VALUES = 7
 
 
 def doubts(data: ModelData) -> list[str]:
     """Warnings on values that are probably not what the user takes them for."""
-    return []
+    spec, sample = data.spec, data.sample
+    by_column = coding.missing_codes(spec, sample) | derived.computed_covariates(spec, sample)
+    found = list(by_column.values())
+    if not by_column.keys() & spec.outcome.columns:
+        found += coding.unlike_scales(sample, "outcome", spec.outcome.name, data.outcome.values)
+    for name in spec.mediators:
+        column = sample.columns[name]
+        if name not in by_column and column.levels is None and column.dates is None:
+            found += coding.unlike_scales(sample, "mediator", name, column.values)
+    return found + imbalance.unexplained(spec, sample, data.designs["propensity"], skip=by_column)
 
 
 def few_clusters(sample: Sample) -> list[str]:
-    counts = {s: sample.count_clusters(s) for s in range(len(sample.labels))}
-    few = {s: count for s, count in counts.items() if count and count < _FEW_CLUSTERS}
-    if single := [s for s, count in few.items() if count == 1]:
+    if single := _with_fewer_clusters(sample, 2):
         raise DataError(
-            f"There is one cluster only in {sample.name(single)}, which would make its variance "
-            "zero. cluster= must name units within the studies, such as sites or schools."
+            f"There is one cluster only in {sample.name(list(single))}, which would make its "
+            "variance zero. cluster= must name units within the studies, such as sites or schools."
         )
-    if not few:
+    if not (few := _with_fewer_clusters(sample, _FEW_CLUSTERS)):
         return []
     return [
-        f"There are few clusters (as few as {np.min(list(few.values()))}) in "
-        f"{sample.name(list(few))}. "
-        f"With fewer than {_FEW_CLUSTERS}, clustered standard errors tend to be too small."
+        f"There are few clusters (as few as {min(few.values())}) in {sample.name(list(few))}. "
+        f"With fewer than {_FEW_CLUSTERS}, the intervals may be too narrow. Keep the default "
+        "cov_type='HC3', which suffers least, and merge small studies if they are alike."
     ]
+
+
+def _with_fewer_clusters(sample: Sample, limit: int) -> dict[int, int]:
+    counts = {s: sample.count_clusters(s) for s in range(len(sample.labels))}
+    return {s: count for s, count in counts.items() if count and count < limit}
 
 
 def unlike_codings(sample: Sample) -> list[str]:
     """Columns with two values in every study, but not the same two, such as 0/1 and 1/2."""
     found = []
     for name, column in sample.columns.items():
+        if column.dates is not None:
+            continue
         codings: dict[tuple[float, ...], int] = {}
         for study in range(len(sample.labels)):
             values = column.values[sample.span(study)]
@@ -73,7 +89,12 @@ def on_models(
     inferred: bool,
 ) -> list[str]:
     """Notes on what the models take for granted. The mediator's family may have been `inferred`."""
-    notes = []
+    notes = imbalance.adjusted(spec, sample)
+    if few := _with_fewer_clusters(sample, _FEW_FOR_SANDWICH):
+        notes.append(
+            f"With fewer than {_FEW_FOR_SANDWICH} clusters, as in {sample.name(list(few))}, every "
+            "cov_type but the default 'HC3' gives standard errors that are too small."
+        )
     continuous = mediator is not None and mediator.support is None
     name = spec.mediators[0]
     if inferred and continuous and (count := len(sample.columns[name].distinct())) <= _FEW_VALUES:
