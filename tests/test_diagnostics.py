@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import matplotlib
@@ -42,8 +43,10 @@ def test_weak_overlap_raises_one_warning_that_names_the_studies():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fits = build(far_apart()).compare()
-    assert [w.category for w in caught] == [mt.PositivityWarning]
-    message = str(caught[0].message)
+    extrapolation, positivity = caught
+    assert "G-formula extrapolates" in str(extrapolation.message)
+    assert positivity.category is mt.PositivityWarning
+    message = str(positivity.message)
     assert "'s2'" in message and "'s3'" in message and "'s1'" not in message
     assert "trim=" in message
     assert "Weak overlap" in notes(fits["tmle"])
@@ -77,3 +80,47 @@ def test_a_model_without_covariates():
     tables = build(**bare).fit().diagnostics()
     assert tables.balance.empty and "Missing data" in str(tables)
     pyplot.close(tables.plot())
+
+
+def test_a_gformula_has_diagnostics_where_no_weights_exist():
+    data = frame()
+    data = data[(data.study != "s2") | (data.female == 0)]
+    shared = build(
+        data,
+        outcome="y ~ C(study) + a * m + age + female",
+        mediator="m ~ C(study) + a + age + female",
+    )
+    with pytest.warns(match="study 's2' covers of 'female'"):
+        tables = shared.fit("gformula").diagnostics()
+    assert tables.weights.empty and tables.balance.before.notna().all()
+    assert "No weights could be formed" in str(tables)
+    pyplot.close(tables.plot())
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_studies_are_in_natural_order_and_no_ticks_collide(own_axes):
+    data = frame()
+    sources = data.study != "target"
+    names = [f"A trial with a long name that costs $5 or $6, number {i}" for i in range(1, 13)]
+    data.loc[sources, "study"] = np.resize(names, sources.sum())
+    tables = build(data).fit("gformula").diagnostics()
+    for table in (tables.overlap, tables.weights, tables.balance, tables.own_effects):
+        assert list(table.index.unique("study")) == names
+    figure = tables.plot(pyplot.subplots(layout="constrained")[1] if own_axes else None)
+    figure.draw_without_rendering()
+    ticks = figure.axes[0].get_yticklabels()
+    assert all("\n" in tick.get_text() for tick in ticks)
+    for ax in figure.axes:
+        ticks += [x for x in ax.get_xticklabels() if x.get_position()[0] <= ax.get_xlim()[1]]
+    boxes = [tick.get_window_extent() for tick in ticks]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    pyplot.close(figure)
+
+
+def test_a_nuisance_summary_escapes_names():
+    data = frame().rename(columns={"y": "<b>y^2"})
+    fit = build(data, outcome="Q('<b>y^2') ~ a + m + I(age < 0)").fit("gformula")
+    summary = pickle.loads(pickle.dumps(fit.nuisance["outcome"]["s1"])).summary()
+    assert "<b>y^2" in summary.as_text()
+    assert "&lt;b&gt;y^2" in summary._repr_html_() and "age &lt; 0" in summary.as_html()
+    assert r"$<$b$>$y\textasciicircum{}2" in summary._repr_latex_()

@@ -2,9 +2,27 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
+from ..design.model_data import ModelData
+from ..estimators.methods import METHODS
 from ..estimators.transport import Transport
+from .invariance import invariance_note
+from .reach import extrapolation_message
+from .unused_outcomes import UnusedOutcomes
+
+# The test depends on neither the method, the options nor the target.
+_TESTED: WeakKeyDictionary[ModelData, tuple[str | None, str | None]] = WeakKeyDictionary()
 
 
 def alerts(t: Transport, method: str) -> tuple[list[str], list[str]]:
     """Routine notes, and doubts that deserve a warning."""
-    return [], []
+    data = t.data
+    if data not in _TESTED:
+        unused = UnusedOutcomes(data)
+        _TESTED[data] = unused.obstacle, unused.message()
+    untested, failed = _TESTED[data]
+    notes, doubts = [untested, invariance_note(t, method)], [failed]
+    if not METHODS[method].weights:  # the others have the positivity warning
+        doubts.append(extrapolation_message(data, t.nuisance.target))
+    return list(filter(None, notes)), list(filter(None, doubts))

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from .._types import Label
+from ..errors import DataError
 from ..estimators.transport import Transport
-from ..report.axes import make_axes, plain_labels
 from ..report.tables import ShowsSummary, Summary
-from ..report.text import percent
+from ..report.text import natural_order, percent, pvalue
 from . import tables
+from .figure import draw
+from .reach import extrapolation_message
+from .unused_outcomes import UnusedOutcomes
 from .weights import positivity_message, spreads
 
 if TYPE_CHECKING:
@@ -19,12 +24,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _fixed(digits: int) -> Callable[[float], str]:
+    return lambda value: "" if np.isnan(value) else f"{value:.{digits}f}"
+
+
 _SYMBOLS = {"outcome": "Ω", "mediator": "W"}
 _FORMATS = {
     **dict.fromkeys(["Target covered", "Mediator covered", "Largest share"], percent),
-    **dict.fromkeys(["Propensity min", "Propensity max"], "{:.3f}".format),
-    **dict.fromkeys(["Total", "Before", "After"], "{:.2f}".format),
+    **dict.fromkeys(["Propensity min", "Propensity max"], _fixed(3)),
+    **dict.fromkeys(["Total", "Before", "After"], _fixed(2)),
     "Effective size": "{:,.0f}".format,
+    "P-value": pvalue,
 }
 _NOTES = (
     "Target covered is the share of the target within the study's range of membership odds. "
@@ -34,6 +44,12 @@ _NOTES = (
     "Imbalance is the distance from the target's mean in standard deviations, before and "
     "after weighting by W. Above about 0.1 after, enrich the membership or propensity formula.",
     "An outcome is unused where it is observed but the mediator is not.",
+)
+_ON_EFFECTS = (
+    "A study's own total effect is the difference between its arms in its own population: plain, "
+    "then adjusted for the covariates, then from only the outcomes with a mediator, as in the "
+    "analysis. If the mediator is missing at random, the last two agree; the p-value tests whether "
+    "the unused outcomes look like the rest."
 )
 
 
@@ -58,45 +74,67 @@ class Diagnostics(ShowsSummary):
         By study: ``rows``, rows ``dropped`` before the analysis, ``mediator_missing``,
         ``outcome_missing`` although the mediator is observed, and ``outcome_unused`` because
         the mediator is missing.
+    own_effects : pandas.DataFrame
+        By outcome study, and empty unless some outcomes are unused: the difference between the
+        arms in the study's own population, ``unadjusted``, adjusted for the covariates in
+        ``all_outcomes``, and likewise in those ``with_mediator``, which the analysis uses.
+        ``pvalue`` tests that the unused outcomes look like the rest of their arm.
     """
 
     def __init__(self, transport: Transport) -> None:
+        data, sample = transport.data, transport.data.sample
+        order = list(sample.order) or natural_order(sample.labels[: sample.n_sources])
         with np.errstate(all="ignore"):
-            found = [s for symbol in "ΩW" for s in spreads(transport, symbol)]
-            self.overlap = tables.overlap(transport)
-            self.balance = tables.balance(transport)
-        self.weights = tables.weights(transport, found)
-        self.missingness = tables.missingness(transport)
+            try:
+                found, obstacle = [s for symbol in "ΩW" for s in spreads(transport, symbol)], None
+            except DataError as error:
+                # The G-formula can run where the weights' models cannot, and needs a look most.
+                found, obstacle = (
+                    [],
+                    f"No weights could be formed, so what needs them is left out. {error}",
+                )
+            self.overlap = _in_order(tables.overlap(transport, bool(found)), order)
+            self.balance = _in_order(tables.balance(transport, bool(found)), order)
+            unused = UnusedOutcomes(data, everywhere=True)
+        self.weights = _in_order(tables.weights(transport, found), order)
+        self.missingness = _in_order(tables.missingness(transport), order)
+        self.own_effects = _in_order(unused.table(), order)
+        self._overall = unused.overall() if unused.studies else pd.Series()
         self._target = str(transport.nuisance.target.label)
-        self._warning = positivity_message(transport, found)
+        self._warnings = (
+            obstacle or positivity_message(transport, found),
+            extrapolation_message(data, transport.nuisance.target),
+            unused.obstacle or unused.message(),
+        )
 
     def summary(self) -> Summary:
         """The tables, each at its worst for every study."""
         missing = self.missingness.rename(columns={"outcome_missing": "only outcome missing"})
-        weights = _worse_arm(self.weights).rename(index=_SYMBOLS, level="weight")
-        frames = {
-            f"Overlap with the target, {self._target}": self.overlap,
-            "Weights, in each study's worse arm": weights,
-        }
+        frames = {f"Overlap with the target, {self._target}": self.overlap}
+        if len(self.weights):
+            weights = _worse_arm(self.weights).rename(index=_SYMBOLS, level="weight")
+            frames["Weights, in each study's worse arm"] = weights
         if len(self.balance):
             frames["Largest covariate imbalance"] = _largest_imbalance(self.balance)
+        frames["Missing data"] = missing
+        notes = [*filter(None, self._warnings), *_NOTES]
+        if len(self.own_effects):
+            effects = pd.concat([self.own_effects, self._overall.to_frame("Average").T])
+            effects = effects.rename(columns={"pvalue": "p-value"}).rename_axis("study")
+            frames["Each study's own total effect"] = effects
+            notes.append(_ON_EFFECTS)
         summary = Summary()
-        for title, frame in (frames | {"Missing data": missing}).items():
+        for title, frame in frames.items():
             names = list(map(_heading, frame.index.names))
             summary.add_frame(title, frame.rename(columns=_heading).rename_axis(names), _FORMATS)
-        summary.add_notes(self._warning or "", *_NOTES)
+        summary.add_notes(*notes)
         return summary
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Plot overlap, effective sample size and balance by study, in `ax`'s place if given."""
-        figure, frame = make_axes(ax, (11, 1.9 + 0.32 * len(self.overlap)))
-        # The axes only hold the place of the three panels.
-        place = frame.get_subplotspec() or figure.add_gridspec()[0]
-        frame.remove()
-        cells = place.subgridspec(1, 3)
-        panels = [figure.add_subplot(cell) for cell in (cells[0], cells[1], cells[2])]
         worse = _worse_arm(self.weights)
         kept = (worse["effective_size"] / worse["rows"]).unstack("weight")
+        kept = kept.reindex(columns=list(_SYMBOLS))
         largest = self.balance.abs().groupby(level="study").max()
         contents = {
             "Share covered": {
@@ -109,25 +147,13 @@ class Diagnostics(ShowsSummary):
                 "unweighted": largest["before"],
             },
         }
-        position = np.arange(len(self.overlap))
-        for panel, (title, series) in zip(panels, contents.items(), strict=True):
-            for (label, values), style in zip(series.items(), ("o", "x"), strict=True):
-                panel.plot(
-                    values.reindex(self.overlap.index), position, style, label=label, clip_on=False
-                )
-            panel.set(
-                xlabel=title,
-                ylim=(len(self.overlap) - 0.5, -0.5),
-                xlim=(0, None if "SD" in title else 1),
-            )
-            panel.set_yticks(
-                position, plain_labels(self.overlap.index) if panel is panels[0] else []
-            )
-            panel.grid(axis="y", alpha=0.3)
-            panel.spines[["top", "right"]].set_visible(False)
-            panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-        panels[-1].axvline(0.1, color="grey", linestyle=":")
-        return figure
+        return draw(contents, self.overlap.index, ax)
+
+
+def _in_order(frame: pd.DataFrame, studies: list[Label]) -> pd.DataFrame:
+    place = {label: position for position, label in enumerate(studies)}
+    found = frame.index.get_level_values("study")
+    return frame.iloc[np.argsort([place[label] for label in found], kind="stable")]
 
 
 def _heading(name: str) -> str:
@@ -136,11 +162,13 @@ def _heading(name: str) -> str:
 
 def _worse_arm(weights: pd.DataFrame) -> pd.DataFrame:
     efficiency = (weights["effective_size"] / weights["rows"]).fillna(0)
-    worst = efficiency.groupby(level=["study", "weight"]).idxmin()
+    worst = efficiency.groupby(level=["study", "weight"], sort=False).idxmin()
     return weights.loc[list(worst)].droplevel("a")
 
 
 def _largest_imbalance(balance: pd.DataFrame) -> pd.DataFrame:
-    by_study = balance.abs().fillna(np.inf).groupby(level="study")
+    if balance["after"].isna().all():
+        return balance[["before"]].abs().groupby(level="study", sort=False).max()
+    by_study = balance.abs().fillna(np.inf).groupby(level="study", sort=False)
     worst = by_study["after"].idxmax().map(lambda key: key[-1])
     return by_study.max().assign(worst_after=worst)

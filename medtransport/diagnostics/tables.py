@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..design.imbalance import as_lines
+from ..design.limits import MAX_LEVELS
 from ..equations.blocks import Block, Side, gather
+from ..errors import DataError
 from ..estimators.transport import Transport
 from ..nuisance.mediator import own_predictions
 from .weights import Spread
 
 
-def balance(t: Transport) -> pd.DataFrame:
+def balance(t: Transport, has_weights: bool) -> pd.DataFrame:
     """Standardized differences from the target, by study, arm and covariate."""
     sample, records = t.data.sample, []
     target = t.nuisance.target.rows
@@ -22,7 +26,7 @@ def balance(t: Transport) -> pd.DataFrame:
     for blocks in t.sets.mediator_arms:
         rows = np.concatenate([block.rows for block in blocks])
         plain = sample.weight[rows]
-        weighted = plain * gather(blocks, t.weights.mediator).ravel()
+        weighted = plain * (gather(blocks, t.weights.mediator).ravel() if has_weights else np.nan)
         for name, values in covariates.items():
             goal = np.average(values[target], weights=sample.weight[target])
             # The target's spread is the unit, unless the covariate is constant there.
@@ -35,15 +39,17 @@ def balance(t: Transport) -> pd.DataFrame:
     return frame.set_index(["study", "a", "covariate"])
 
 
-def overlap(t: Transport) -> pd.DataFrame:
+def overlap(t: Transport, has_weights: bool) -> pd.DataFrame:
     """By study: how much of the target it covers, its propensities and its mediator's reach."""
-    sample, nuisance = t.data.sample, t.nuisance
-    propensity, records = own_predictions(nuisance["propensity"]), []
+    sample, records = t.data.sample, []
+    propensity = np.full(len(sample), np.nan)
+    with suppress(DataError):
+        propensity = own_predictions(t.nuisance["propensity"])
     for study in range(sample.n_sources):
         rows = sample.rows(study, sample.is_source)
         records.append(
             {
-                "target_covered": _covered(t, study, rows),
+                "target_covered": _covered(t, study, rows) if has_weights else np.nan,
                 "propensity_min": propensity[rows].min(),
                 "propensity_max": propensity[rows].max(),
                 "mediator_covered": _mediator_covered(t, study),
@@ -88,12 +94,7 @@ def _mediator_covered(t: Transport, study: int) -> float:
 def _covariates(t: Transport) -> Iterator[tuple[str, Array]]:
     """Each covariate as numbers, with an indicator for each level of a categorical one."""
     for name in t.data.spec.covariates(("outcome", "mediator", "membership")):
-        column = t.data.sample.columns[name]
-        if column.levels is None:
-            yield name, column.values
-            continue
-        for position in range(len(column.levels) == 2, len(column.levels)):
-            yield f"{name}[{column.levels[position]}]", (column.values == position) * 1.0
+        yield from as_lines(t.data.sample.columns[name], MAX_LEVELS).items()
 
 
 def weights(t: Transport, found: list[Spread]) -> pd.DataFrame:
