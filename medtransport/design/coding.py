@@ -33,12 +33,11 @@ def missing_codes(spec: Specification, sample: Sample) -> dict[str, str]:
             continue
         if codes := [code for side in (-1, 1) for code in _codes(column.values, side)]:
             rows = np.isin(column.values, codes)
-            rest, shown = column.values[~rows], [column.label(code) for code in sorted(codes)]
+            shown = [column.label(code) for code in sorted(codes)]
             found[name] = (
                 f"Column {name!r} has the value {listing(shown)} in {rows.sum():,} rows of "
-                f"{sample.name(sample.study[rows])}, far from its other values "
-                f"({np.nanmin(rest):.4g} to {np.nanmax(rest):.4g}). If that is a code for "
-                f"missing, use data[{name!r}].replace({shown}, np.nan)."
+                f"{sample.name(sample.study[rows])}, far from its other values. If that is a code "
+                f"for missing, use data[{name!r}].replace({shown}, np.nan)."
             )
     return found
 

@@ -21,9 +21,11 @@ _CHANCE, _IMBALANCE = 1e-4, 0.1
 
 
 def unexplained(
-    spec: Specification, sample: Sample, propensity: Design, skip: Collection[str]
+    spec: Specification, sample: Sample, propensity: Design | None, skip: Collection[str]
 ) -> list[str]:
     """A warning on covariates that the propensity formula neither has nor accounts for."""
+    if propensity is None:  # a site's summary has no such model
+        return []
     skip = {*skip, *propensity.formula.columns}
     names = [name for name in spec.covariates(("outcome", "mediator")) if name not in skip]
     if not (found := _imbalances(sample, list(_imbalances(sample, names)), propensity)):
@@ -41,7 +43,7 @@ def unexplained(
 
 def adjusted(spec: Specification, sample: Sample) -> list[str]:
     """A note on those in the propensity formula: the data cannot tell them from confounders."""
-    given = spec.formulas["propensity"].columns
+    given = spec.covariates(["propensity"])
     names = [name for name in spec.covariates(("outcome", "mediator")) if name in given]
     if not (found := _imbalances(sample, names)):
         return []

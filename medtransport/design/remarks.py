@@ -31,7 +31,7 @@ def doubts(data: ModelData) -> list[str]:
         column = sample.columns[name]
         if name not in by_column and column.levels is None and column.dates is None:
             found += coding.unlike_scales(sample, "mediator", name, column.values)
-    return found + imbalance.unexplained(spec, sample, data.designs["propensity"], skip=by_column)
+    return found + imbalance.unexplained(spec, sample, data.designs.get("propensity"), by_column)
 
 
 def few_clusters(sample: Sample) -> list[str]:
