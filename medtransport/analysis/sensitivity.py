@@ -1,0 +1,204 @@
+"""One fit under one failing assumption: θ and its covariance at any value, from the same models."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from ..design.studies import CELL
+from ..diagnostics.benchmarks import benchmarks
+from ..equations.blocks import ALL
+from ..equations.steps import differentiate
+from ..equations.tracked import Ledger, Tracked
+from ..errors import DataError, SpecificationError, check_choice
+from ..estimators.choice import against_density
+from ..estimators.methods import METHODS
+from ..estimators.sensitivity import ARMS, DEPARTURES, Confounding
+from ..estimators.transport import Transport
+from ..inference.combinations import sandwich_of, with_degrees_of
+from ..inference.covariance import Covariance
+from ..inference.description import FitDescription
+from ..inference.sandwich import sandwich
+from ..synthesis.effects import on_scale
+from ..synthesis.estimates import Estimates
+from ..synthesis.weights import StudyWeights
+from .fitted_models import FittedModels
+
+SETTING = "Sensitivity"
+_STEPS = 10
+
+
+class Probe:
+    """The fitted method's θ, plus the change that the failure makes to the G-formula."""
+
+    def __init__(
+        self,
+        theta: Array,
+        covariance: Covariance,
+        description: FitDescription,
+        fitted: FittedModels,
+        assumption: str,
+        arm: str,
+    ) -> None:
+        check_choice("assumption", assumption, DEPARTURES)
+        check_choice("arm", arm, ARMS)
+        _check_fit(fitted, description)
+        self._theta, self._covariance, self._description = theta, covariance, description
+        self._name = assumption.replace("_", " ") + f" in the {arm} arm" * (arm != "both")
+        # A copy, so that models fitted for this analysis alone do not join the result's.
+        self._models = models = fitted._models.retargeted(fitted._models.target)
+        self._t = Transport(models, fitted._options)
+        with np.errstate(all="ignore"):
+            self.departure = DEPARTURES[assumption](self._t, arm)
+            missingness = [x for name in self.departure.missingness if (x := models.get(name))]
+        self._notes = [note for model in missingness for note in model.notes]
+        if self.departure.missingness and not missingness:
+            self._notes.append(
+                f"No {assumption.partition('_')[2]} is missing, so δ changes nothing."
+            )
+        weakref.finalize(self, self._t.forget)
+        weakref.finalize(self, self.departure.sets.forget)
+        self._changes: dict[float, Tracked] = {}
+        self._ledgers: dict[float, Ledger] = {}
+
+    def benchmarks(self) -> dict[str, float]:
+        return benchmarks(self._t) if isinstance(self.departure, Confounding) else {}
+
+    def default_values(self) -> list[float]:
+        """Round steps either side of 0, as far as the link keeps the means in range."""
+        values = [float(f"{self.departure.step() * i:.6g}") for i in range(1, _STEPS + 1)]
+        found = [0.0]
+        for sign in (-1, 1):
+            side = [sign * value for value in values if value < self.departure.bound]
+            while side and not self._is_possible(side[-1]):
+                side.pop()
+            found += side
+        return sorted(found)
+
+    def theta(self, value: float) -> Array:
+        if not value:
+            return self._theta
+        anchor, times = self._anchor(value)
+        return self._theta + times * self._change(anchor).value[..., 0]
+
+    def covariance(self, value: float) -> Covariance:
+        """That of all θ. Each study keeps the degrees of freedom that it has in the fit."""
+        if not value:
+            return self._covariance
+        (anchor, times), total = self._anchor(value), Ledger(self._theta.shape)
+        for ledger, factor in ((self._method, 1.0), (self._ledger(anchor), times)):
+            for key, derivative in ledger.entries.items():
+                total.add(key, (ALL,) * 4, factor * derivative)
+        with np.errstate(all="ignore"):
+            found = sandwich(self._t.data.sample, [total], self._t.options.left_out)
+        if found.parts and self._covariance.parts:
+            found.parts = with_degrees_of(self._covariance.parts, found.parts)
+        return _finite(found)
+
+    def pooled(self, values: Sequence[float], scale: str, weights: StudyWeights) -> list[Estimates]:
+        """For each value, the four means of θ(a, a*) over the grid, `on_scale`."""
+        anchors = list(dict.fromkeys(self._anchor(value)[0] for value in values if value))
+        means, lines = [], []
+        for value in values:
+            mean, jacobian = self.pooled_values(value, scale, weights)
+            (anchor, times), factors = self._anchor(value), np.zeros((1, len(anchors) + 1))
+            factors[0] = [1, *(times * (anchor == each) for each in anchors)]
+            means.append(mean)
+            lines.append(sparse.kron(factors, jacobian, format="csr"))
+        ledgers, sample = [self._method, *map(self._ledger, anchors)], self._t.data.sample
+        with np.errstate(all="ignore"):
+            covariance = sandwich_of(sample, ledgers, sparse.vstack(lines), self._covariance.parts)
+        joint = Estimates(np.concatenate(means), _finite(covariance))
+        return [joint.linear(rows) for rows in np.split(np.eye(covariance.size), len(values))]
+
+    def pooled_values(
+        self, value: float, scale: str, weights: StudyWeights
+    ) -> tuple[Array, sparse.csr_matrix]:
+        """The same means alone, and their derivative with respect to θ."""
+        theta = self.theta(value).ravel()
+        # A row of ones that goes through the delta method comes out as the slopes.
+        ones, layout = np.ones((1, theta.size)), self._description.layout
+        scaled = on_scale(Estimates(theta, self._covariance, between=ones), scale, layout)
+        average = sparse.kron(weights.cells[None], np.eye(math.prod(CELL)), format="csr")
+        return average @ scaled.values, average.multiply(scaled.between).tocsr()
+
+    def description(self, value: float) -> FitDescription:
+        said, setting = self._description, f"{self._name}, {self.departure.symbol} = {value:g}"
+        notes = tuple(dict.fromkeys([*said.notes, *self._notes]))
+        return replace(said, settings={**said.settings, SETTING: setting}, notes=notes)
+
+    @cached_property
+    def _method(self) -> Ledger:
+        with np.errstate(all="ignore"):
+            return differentiate(METHODS[self._description.method].estimate(self._t).theta)
+
+    def _anchor(self, value: float) -> tuple[float, float]:
+        """The value whose change this one's is a multiple of, and that multiple."""
+        return (1.0, value) if self.departure.proportional else (value, 1.0)
+
+    def _change(self, value: float) -> Tracked:
+        if value not in self._changes:
+            with np.errstate(all="ignore"):
+                try:
+                    change = self.departure.change(value)
+                except DataError as error:
+                    raise DataError(f"At {self.departure.symbol} = {value:g}: {error}") from None
+            if not np.isfinite(change.value).all():
+                raise DataError(
+                    f"{self.departure.symbol} = {value:g} gives no finite mean outcome. Use values "
+                    "nearer to 0."
+                )
+            self._changes[value] = change
+        return self._changes[value]
+
+    def _ledger(self, value: float) -> Ledger:
+        if value not in self._ledgers:
+            with np.errstate(all="ignore"):
+                self._ledgers[value] = differentiate(self._change(value))
+        return self._ledgers[value]
+
+    def _is_possible(self, value: float) -> bool:
+        try:
+            self.theta(value)
+        except DataError:
+            return False
+        return True
+
+
+def _finite(covariance: Covariance) -> Covariance:
+    if not np.isfinite(covariance.variances()).all():
+        raise DataError("The covariance is not finite at such values. Use values nearer to 0.")
+    return covariance
+
+
+def _check_fit(fitted: FittedModels, description: FitDescription) -> None:
+    options = fitted._options
+    if SETTING in description.settings:
+        problem = (
+            f"these results already assume {description.settings[SETTING]}, and it varies one "
+            "assumption at a time. Call it on the results of fit()"
+        )
+    elif options.by_model:
+        problem = "it moves the coefficients of GLMs, and this fit used learners. Fit without them"
+    elif options.integration != "density":
+        reason = against_density(fitted._models.data)
+        problem = "it needs the distribution of a single mediator, and " + (
+            f"{reason}. Use one plain mediator with smooth terms"
+            if reason
+            else "this fit used regression integration. Use integration='density'"
+        )
+    elif options.covariance not in ("HC3", "sandwich"):
+        problem = (
+            f"cov_type={options.covariance!r} does not carry the models' uncertainty into the "
+            "change. Fit with cov_type='HC3' or 'sandwich'"
+        )
+    else:
+        return
+    raise SpecificationError(f"sensitivity() does not apply: {problem}, or use evalue().")

@@ -1,0 +1,90 @@
+"""The sandwich of a few linear combinations of many estimates, in one pass over the rows.
+
+It adds up the same influences as `sandwich`, but combines the cells before it squares them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from ..design.sample import Sample
+from ..equations.tracked import Ledger
+from .covariance import Covariance
+from .degrees import Part, Parts
+from .leftout import LeftOut
+from .sandwich import _Influence, _sum_clusters
+from .study_part import StudyPart
+
+
+def sandwich_of(
+    sample: Sample, ledgers: Sequence[Ledger], weights: Any, like: Parts | None
+) -> Covariance:
+    """The covariance of ``weights @ estimates``, for sparse weights on all the ledgers' cells.
+
+    With `like` it is HC3, and each study's part has the degrees of freedom that it has there.
+    """
+    size, degrees = weights.shape[0], _degrees(like) if like else {}
+    influence = _Combined(sample, ledgers, weights, like is not None)
+    loading = influence.shared_loading()[:, :size]
+    matrix = loading.T @ influence.shared_penalties() @ loading
+    matrix += sum(gram[:size, :size] for _, gram in influence.penalties())
+    parts = []
+    for study in range(len(sample.labels)):
+        root, chunks = np.empty((0, size)), influence.chunks(study, influence.cells, len(loading))
+        for chunk in _sum_clusters(sample, chunks):
+            whole, own = chunk[: 2 * size].reshape(2, size, -1) + loading.T @ chunk[2 * size :]
+            matrix += whole @ whole.T
+            if study in degrees:
+                root = np.asarray(np.linalg.qr(np.vstack([root, own.T]), mode="r"))
+        parts += [Part(study, np.arange(size), root, degrees[study])] if len(root) else []
+    covariance = Covariance.of(matrix)
+    covariance.parts = like and Parts.of(parts, loading[:0])
+    return covariance
+
+
+def with_degrees_of(like: Parts, parts: Parts) -> Parts:
+    """Parts whose studies have the degrees of freedom that they have in `like`."""
+    degrees = _degrees(like)
+    return replace(parts, df=np.array([degrees.get(study, np.inf) for study in parts.study]))
+
+
+def _degrees(parts: Parts) -> dict[int, float]:
+    return dict(zip(parts.study.tolist(), parts.df.tolist(), strict=True))
+
+
+class _Combined(_Influence):
+    """Its lines are the combinations, and then the same over the cells of a `StudyPart` alone."""
+
+    def __init__(
+        self, sample: Sample, ledgers: Sequence[Ledger], weights: Any, left_out: bool
+    ) -> None:
+        super().__init__(sample, ledgers, left_out)
+        self.weights = sparse.csc_matrix(weights)
+        self.grid, self.cells = self.cells, np.arange(2 * weights.shape[0])
+        for key, entries in self.loadings.items():
+            cells, loading = map(np.concatenate, zip(*entries, strict=True))
+            self.loadings[key] = [(self.cells, np.tile(self.weights[:, cells] @ loading, (2, 1)))]
+
+    def _add_terms(
+        self, chunk: Array, slot: Array, start: int, stop: int, corrected: LeftOut | None
+    ) -> None:
+        everywhere, in_part = self.grid.ravel(), np.zeros(self.grid.size)
+        study, no_scores = int(self.sample.study[start]), np.empty((0, self.grid.size))
+        in_part[StudyPart(self.sample, study, everywhere, self.grid, no_scores).positions] = 1
+        weights = sparse.vstack([self.weights, self.weights @ sparse.diags(in_part)], format="csc")
+        for step, derivative, cells in self.steps:
+            for block in step.blocks:
+                inside = slice(*np.searchsorted(block.rows, [start, stop]))
+                if inside.start == inside.stop:
+                    continue
+                term = corrected.term(step, block) if corrected else block.evaluate(step.term).value
+                terms = (step.multiplier(block, derivative) * term).reshape(-1, len(block.rows))
+                used = weights[:, cells[block.cells].ravel()].toarray()
+                lines = np.flatnonzero(used.any(axis=1))
+                chunk[np.ix_(lines, block.rows[inside] - start)] += used[lines] @ terms[:, inside]
