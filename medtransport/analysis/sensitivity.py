@@ -50,6 +50,7 @@ class Probe:
         check_choice("assumption", assumption, DEPARTURES)
         check_choice("arm", arm, ARMS)
         _check_fit(fitted, description)
+        self._arguments = theta, covariance, description, fitted, assumption, arm
         self._theta, self._covariance, self._description = theta, covariance, description
         self._name = assumption.replace("_", " ") + f" in the {arm} arm" * (arm != "both")
         # A copy, so that models fitted for this analysis alone do not join the result's.
@@ -67,6 +68,10 @@ class Probe:
         weakref.finalize(self, self.departure.sets.forget)
         self._changes: dict[float, Tracked] = {}
         self._ledgers: dict[float, Ledger] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Steps hold closures, which cannot be pickled; the fit gives the same again.
+        return Probe, self._arguments
 
     def benchmarks(self) -> dict[str, float]:
         return benchmarks(self._t) if isinstance(self.departure, Confounding) else {}

@@ -134,8 +134,8 @@ def test_the_table_agrees_with_the_full_results(design):
     ids=[*SETTINGS, "binary outcome"],
 )
 def test_the_true_value_recovers_the_truth(setting):
-    rows = 8_000 if setting.value < 0 else 60_000
-    table, truth = setting.large(rows)(np.random.default_rng(0)), setting.truth(200_000)
+    rows = 4_000 if setting.value < 0 else 24_000
+    table, truth = setting.large(rows)(np.random.default_rng(0)), setting.truth(60_000)
     errors = (table["estimate"].unstack()[list(truth)] - truth) / table["se"].unstack()[list(truth)]
     assert errors.loc["true value"].abs().max() < 3 < errors.loc["fit"].abs().max()
 

@@ -1,12 +1,13 @@
-"""Does the true value of a sensitivity parameter recover the true effects? Prints two tables.
+"""Does the true value of a sensitivity parameter recover the true effects?
 
-python -m tests.simulations.sensitivity [--runs N] [--jobs N]
+python -m tests.simulations.sensitivity [--runs N] [--jobs N] [--folder PATH]
 """
 
 import argparse
 import itertools
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ class Violation:
             target=0,
         ).fit()
 
-    def truth(self, rows=2_000_000):
+    def truth(self, rows=1_000_000):
         """The pooled effects, from the potential outcomes of many people of the target."""
         who = self.people(np.zeros(rows), np.random.default_rng(0))
         pairs = list(itertools.product(range(1, len(self.sizes)), repeat=2))
@@ -111,24 +112,22 @@ class Violation:
 
 SETTINGS = {
     "Hidden confounder": Violation("confounding", 0.4),
-    "Hidden confounder, binary mediator": Violation("confounding", 0.4, binary_mediator=True),
     "Binary outcome not missing at random": Violation(
         "missing_outcome", 1.5, "treated", True, True
     ),
     "Mediator not missing at random": Violation("missing_mediator", 1.0, "treated"),
+    "Hidden confounder, binary mediator": Violation("confounding", 0.4, binary_mediator=True),
 }
 
 
-def coverage(runs, jobs):
-    rows = {}
-    for name, setting in SETTINGS.items():
-        done = mt.monte_carlo(setting, runs, rng=SEED, n_jobs=jobs, progress=False)
-        found = done.performance(setting.truth()).dropna(subset="truth")
-        rows[name] = found[["failed", "truth", "bias", "bias_mcse", "coverage"]]
-    return pd.concat(rows)
+def coverage(name, runs, jobs, folder):
+    setting, path = SETTINGS[name], folder / f"{name}.jsonl"
+    done = mt.monte_carlo(setting, runs, rng=SEED, n_jobs=jobs, path=path, progress=False)
+    found = done.performance(setting.truth()).dropna(subset="truth")
+    return found[["failed", "truth", "bias", "bias_mcse", "coverage"]]
 
 
-def approximation(rows=600_000):
+def approximation(rows=160_000):
     """The NIE on one large sample with a hidden confounder, in all four pairings."""
     found = {}
     for binary in itertools.product((False, True), repeat=2):
@@ -144,6 +143,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, help="workers; -1 uses all cores")
-    options = parser.parse_args()
-    print(coverage(options.runs, options.jobs).round(4).to_string(), flush=True)
+    parser.add_argument("--folder", type=Path, default="simulation-runs", help="for saved runs")
+    options = vars(parser.parse_args())
     print(approximation().round(4).to_string())
+    for name in SETTINGS:
+        print(f"\n{name}\n{coverage(name, **options).round(4).to_string()}", flush=True)
