@@ -56,6 +56,7 @@ KINDS = {
     "intervals as labels": by_age,
     "targets": lambda: build().fit_targets({2: "s1", "2": "target"}, "gformula"),
     "paths": lambda: fit_paths(two(), "gformula"),
+    "sensitivity": lambda: build().fit("gformula").sensitivity(values=[-0.2, 0.5]),
     "grid": lambda: build().fit("gformula").effect("nie", "ratio"),
     "proportions": lambda: make_results().effect("prop_mediated"),
     "grid from elsewhere": reference_grid,

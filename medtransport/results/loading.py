@@ -20,6 +20,7 @@ from .fit import Results
 from .grid import EffectGrid
 from .paths import PathResults
 from .saving import KINDS, Kind
+from .sensitivity import Sensitivity
 from .study_summary import StudySummary
 from .targets import TargetResults
 
@@ -106,7 +107,7 @@ def _pack_grid(grid: EffectGrid) -> Contents:
     return Contents(
         [cells.parts if isinstance(cells, Quotients) else cells],
         [grid._description] if grid._description else [],
-        facts | {"quotients": isinstance(cells, Quotients)},
+        facts | {"order": grid._order, "quotients": isinstance(cells, Quotients)},
     )
 
 
@@ -116,6 +117,7 @@ def _unpack_grid(saved: Contents) -> EffectGrid:
     grid._cells = Quotients(cells) if facts["quotients"] else cells
     grid._name, grid._scale = facts["name"], facts["scale"]
     grid._studies = Layout(*map(_labels, facts["studies"]))
+    grid._order = tuple(_labels(facts["order"]))
     grid._description = next(iter(saved.descriptions), None)
     if len(grid._cells.values) != math.prod(grid._shape):
         raise ValueError("Its arrays do not match its studies.")
@@ -134,6 +136,11 @@ KINDS.update(
         PathResults,
         _pack_paths,
         lambda saved: PathResults(_stacked(saved)[0], _labelled(saved, saved.descriptions)),
+    ),
+    sensitivity=Kind(
+        Sensitivity,
+        lambda x: pack_fits([x[value] for value in x], labels=list(x), header=x._header()),
+        lambda saved: Sensitivity(_labelled(saved, unpack_fits(saved)), **saved.facts["header"]),
     ),
     grid=Kind(EffectGrid, _pack_grid, _unpack_grid),
 )
