@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
@@ -130,7 +131,8 @@ class Probe:
         theta = self.theta(value).ravel()
         # A row of ones that goes through the delta method comes out as the slopes.
         ones, layout = np.ones((1, theta.size)), self._description.layout
-        scaled = on_scale(Estimates(theta, self._covariance, between=ones), scale, layout)
+        with self._at(value):
+            scaled = on_scale(Estimates(theta, self._covariance, between=ones), scale, layout)
         average = sparse.kron(weights.cells[None], np.eye(math.prod(CELL)), format="csr")
         return average @ scaled.values, average.multiply(scaled.between).tocsr()
 
@@ -144,29 +146,34 @@ class Probe:
         with np.errstate(all="ignore"):
             return differentiate(METHODS[self._description.method].estimate(self._t).theta)
 
+    @contextmanager
+    def _at(self, value: float) -> Iterator[None]:
+        """Name the value in any refusal. Overflow is refused as a result that is not finite."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except DataError as error:
+            advice = " Or pass values= nearer to 0." * bool(value)
+            raise DataError(f"At {self.departure.symbol} = {value:g}: {error}{advice}") from None
+
     def _anchor(self, value: float) -> tuple[float, float]:
         """The value whose change this one's is a multiple of, and that multiple."""
         return (1.0, value) if self.departure.proportional else (value, 1.0)
 
     def _change(self, value: float) -> Tracked:
         if value not in self._changes:
-            with np.errstate(all="ignore"):
-                try:
-                    change = self.departure.change(value)
-                except DataError as error:
-                    raise DataError(f"At {self.departure.symbol} = {value:g}: {error}") from None
-            if not np.isfinite(change.value).all():
-                raise DataError(
-                    f"{self.departure.symbol} = {value:g} gives no finite mean outcome. Use values "
-                    "nearer to 0."
-                )
+            with self._at(value):
+                change = self.departure.change(value)
+                if not np.isfinite(change.value).all():
+                    raise DataError("Some mean outcomes are not finite.")
             self._changes[value] = change
         return self._changes[value]
 
     def _ledger(self, value: float) -> Ledger:
         if value not in self._ledgers:
-            with np.errstate(all="ignore"):
-                self._ledgers[value] = differentiate(self._change(value))
+            change = self._change(value)
+            with self._at(value):
+                self._ledgers[value] = differentiate(change)
         return self._ledgers[value]
 
     def _is_possible(self, value: float) -> bool:

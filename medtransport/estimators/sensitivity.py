@@ -6,7 +6,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,7 +16,7 @@ from ..equations.blocks import ALL, Block, RowFunction, RowSets, Side, gather
 from ..equations.steps import Ratio, one
 from ..equations.tracked import Tracked, chain, is_identity
 from ..errors import SpecificationError
-from ..nuisance.mediator import Discrete, Normal
+from ..nuisance.mediator import Discrete, Normal, Predictor
 from ..nuisance.parametric import Parametric
 from ..nuisance.support import check_range
 from .transport import Transport
@@ -211,11 +210,10 @@ DEPARTURES: dict[str, type[Departure]] = {
 class _Tilted(Parametric):
     """A fitted model with an amount for each arm added to its linear predictor."""
 
-    def __init__(self, model: Any, amounts: Array) -> None:
-        vars(self).update(vars(model), _model=model, _amounts=amounts)
-
-    _model: Parametric
-    _amounts: Array
+    def __init__(self, model: Predictor, amounts: Array) -> None:
+        assert isinstance(model, Parametric)
+        vars(self).update(vars(model))
+        self._model, self._amounts = model, amounts
 
     def linear(self, block: Block, side: Side, design: Array, equation: int = 0) -> Tracked:
         return self._model.linear(block, side, design, equation) + self._amounts[block.arms(side)]
@@ -242,9 +240,8 @@ def _whole_studies(t: Transport, arms: Sequence[list[Block]]) -> list[Block]:
     for k, study in enumerate(sample.outcome_studies):
         own = [block for arm in arms if arm[0].study == study for block in arm]
         rows = np.sort(np.concatenate([block.rows for block in own]))
-        blocks.append(
-            _AsTreated(sample, rows, (slice(k, k + 1), ALL, ALL, ALL), own[0].side, _memory={})
-        )
+        cells, memory = (slice(k, k + 1), ALL, ALL, ALL), own[0].but()._memory
+        blocks.append(_AsTreated(sample, rows, cells, own[0].side, _memory=memory))
     return blocks
 
 

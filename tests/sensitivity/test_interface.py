@@ -83,10 +83,16 @@ def test_the_default_range_stops_where_risks_would_pass_one():
     result = build(outcome="y ~ a + m", family=families.Binomial(links.Log())).fit("gformula")
     found = result.sensitivity("missing_outcome")
     assert 0 < found.values[-1] < -found.values[0]
-    with pytest.raises(mt.DataError, match="δ = 3.*impossible means"):
+    with pytest.raises(mt.DataError, match=r"δ = 3.*impossible means"):
         found[3]
     with pytest.raises(mt.SpecificationError, match="latent error"):
         result.sensitivity()
+
+
+def test_a_value_that_rules_out_a_ratio_is_named():
+    found = build(name="continuous").fit("gformula").sensitivity("missing_outcome", [-100, 1])
+    with pytest.raises(mt.DataError, match="At δ = -100: scale='ratio' needs"):
+        found.summary_frame(scale="ratio")
 
 
 def test_the_plot_marks_tipping_points_and_benchmarks(result):
@@ -108,7 +114,7 @@ def test_it_can_be_rebuilt_from_plain_data(result, tmp_path):
     assert str(rebuilt) == str(found) == str(pickle.loads(pickle.dumps(found)))
     assert rebuilt[0.4].params.equals(found[0.4].params)
     for ask in (lambda: rebuilt[0.2], lambda: rebuilt.tipping_point(scale="ratio")):
-        with pytest.raises(mt.SpecificationError, match="saved analysis.*0.1.*0.4.*0.7"):
+        with pytest.raises(mt.SpecificationError, match=r"saved analysis.*0.1.*0.4.*0.7"):
             ask()
 
 
@@ -125,7 +131,7 @@ def test_evalues(result, tmp_path):
     data = frame()
     reversed_ = build(data.assign(a=1 - data.a)).fit("gformula")
     assert vars(reversed_.evalue("te")) == pytest.approx(vars(result.evalue("te")))
-    with pytest.raises(mt.SpecificationError, match="loaded.*evalue"):
+    with pytest.raises(mt.SpecificationError, match=r"loaded.*evalue"):
         loaded.sensitivity()
     with pytest.raises(mt.SpecificationError, match="0 or less"):
         build(frame("continuous").assign(y=lambda d: -d.y)).fit("gformula").evalue()
@@ -176,5 +182,5 @@ def test_a_categorical_mediator_allows_missing_outcomes():
 
 
 def test_one_assumption_at_a_time(result):
-    with pytest.raises(mt.SpecificationError, match="already assume confounding, ρ = 0.2"):
+    with pytest.raises(mt.SpecificationError, match=r"already assume confounding, ρ = 0.2"):
         result.sensitivity(values=0.2)[0.2].sensitivity("missing_outcome")
