@@ -11,7 +11,7 @@ import pandas as pd
 from ..estimators.sensitivity import DEPARTURES
 from ..inference.description import FitDescription
 from . import sections
-from .axes import make_axes, plain
+from .axes import ACCENT, DARK, make_axes, plain, ratio_ticks
 from .tables import Summary, TextTable
 from .text import level
 
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DARK, _ACCENT = "#1b3a57", "#b2432f"
 _NAMED_BENCHMARKS = 3
 
 
@@ -64,6 +63,7 @@ def summary(curve: Curve, description: FitDescription, a: int, weights: object) 
     found, facts = Summary(), sections.fit_facts(description)
     facts["Sensitivity"] = f"{curve.symbol} is {curve.meaning}"
     found.add_facts("Sensitivity analysis", facts)
+    found.add_warnings(*description.doubts)
     found.add_notes(*description.notes)
     sections.add_definitions(found, curve.scale, a)
     title = f"{curve.title}, {sections.weights_phrase(weights)}"
@@ -73,13 +73,10 @@ def summary(curve: Curve, description: FitDescription, a: int, weights: object) 
         rows = [[name, f"{rho:.3f}"] for name, rho in curve.strongest.items()]
         title = "The ρ that each measured covariate would cause if it were left out"
         found.tables.append(TextTable(rows, ["Covariate", "ρ"], title))
+    binary = [x.startswith("binomial") for x in (description.family, description.mediator_family)]
     if curve.assumption != "confounding":
         found.add_notes("δ is on the scale of the model's link, and the same in every study.")
-    elif any(
-        binary := [
-            x.startswith("binomial") for x in (description.family, description.mediator_family)
-        ]
-    ):
+    elif any(binary):
         found.add_notes(
             "For a binary variable ρ refers to the latent error behind it, while the benchmarks "
             "use its 0s and 1s and so tend to be too small."
@@ -118,17 +115,17 @@ def plot(curve: Curve, ax: Axes | None) -> Figure:
     frame, null = curve.frame, float(curve.scale != "difference")
     band = f"{level(curve.alpha)} confidence band"
     ax.fill_between(
-        frame.index, frame["lower"], frame["upper"], color=_DARK, alpha=0.18, lw=0, label=band
+        frame.index, frame["lower"], frame["upper"], color=DARK, alpha=0.18, lw=0, label=band
     )
-    ax.plot(frame.index, frame["estimate"], ".-", color=_DARK, markersize=4)
+    ax.plot(frame.index, frame["estimate"], ".-", color=DARK, markersize=4)
     ax.axhline(null, color="0.4", linewidth=0.8)
     ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-    points = {"Estimate": (curve.estimate, _ACCENT), "Interval": (curve.interval, "white")}
+    points = {"Estimate": (curve.estimate, ACCENT), "Interval": (curve.interval, "white")}
     for name, (value, fill) in points.items():
         label = f"{name} reaches no effect at {curve.symbol} = {value:.3g}"
         if math.isnan(value):
-            label = f"{name} reaches no effect nowhere in range"
-        ax.plot(value, null, "o", color=_ACCENT, markerfacecolor=fill, label=label)
+            label = f"{name} has no tipping point in range"
+        ax.plot(value, null, "o", color=ACCENT, markerfacecolor=fill, label=label)
     along = ax.get_xaxis_transform()
     for rank, (name, rho) in enumerate(curve.strongest.items()):
         # Benchmarks crowd around 0, so the strongest are named in the legend, not beside them.
@@ -138,9 +135,8 @@ def plot(curve: Curve, ax: Axes | None) -> Figure:
         ax.plot(rho, 0.03, marker, color=colour, markersize=5, transform=along, label=label)
     if null:
         ax.set_yscale("log")
-        for formatter in (ax.yaxis.set_major_formatter, ax.yaxis.set_minor_formatter):
-            formatter("{x:g}")
+        ratio_ticks(ax.yaxis, *ax.get_ylim())
     ax.set(xlabel=f"{curve.symbol}, {curve.meaning}", ylabel=curve.title)
     ax.spines[["right", "top"]].set_visible(False)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(edgecolor="none", fontsize="small")
     return figure
