@@ -111,6 +111,18 @@ def test_correlations_and_their_infinitesimal_jackknife(survey, pair):
     assert tuple(found) == pytest.approx((r(rows.w), np.linalg.norm(influence)), rel=1e-6)
 
 
+def test_hc3_takes_a_correlation_towards_its_jackknife():
+    data = DATA.groupby("study").head(80)
+    x = data.query("study == 's1'")[["m", "y"]].dropna().to_numpy()
+    left_out = np.array([np.corrcoef(np.delete(x, i, axis=0).T)[0, 1] for i in range(len(x))])
+    jackknife = np.linalg.norm(left_out - np.corrcoef(x.T)[0, 1])
+    corrected, plain = (
+        build(data).conventional("gformula", cov_type=kind).by_study.se["r_my", "s1"]
+        for kind in ("HC3", "sandwich")
+    )
+    assert abs(corrected - jackknife) < abs(plain - jackknife) / 2
+
+
 def test_pooling_with_partial_reports_maximizes_the_restricted_likelihood():
     rng = np.random.default_rng(0)
     sampling = np.array([[0.02, 0.005], [0.005, 0.03]])
