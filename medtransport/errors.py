@@ -5,15 +5,62 @@ import importlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from statsmodels.tools.sm_exceptions import ModelWarning
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class DataError(ValueError):
     """The data cannot support the analysis."""
+
+
+class Failure(NamedTuple):
+    """Why one study cannot be used."""
+
+    study: Any
+    #: Sentences in which `STUDIES` stands for all the studies that they are true of.
+    problem: str
+    #: The model whose formula could mend it, and the columns whose values the study lacks.
+    model: str = ""
+    columns: tuple[str, ...] = ()
+
+
+STUDIES = "<studies>"
+
+
+class StudyError(DataError):
+    """Some studies cannot be used, and the others may be fine."""
+
+    def __init__(self, failures: Iterable[Failure]) -> None:
+        self.failures = list(failures)
+        super().__init__(self.failures)
+
+    def __str__(self) -> str:
+        alike: dict[str, dict[Any, None]] = {}
+        for failure in self.failures:
+            alike.setdefault(failure.problem, {})[failure.study] = None
+        return "\n".join(
+            problem.replace(STUDIES, ("studies " if len(x) > 1 else "study ") + listing(x, len(x)))
+            for problem, x in alike.items()
+        )
+
+
+def for_each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Map a function that may refuse studies, and then refuse all of them together."""
+    results, failures = [], []
+    for item in items:
+        try:
+            results.append(function(item))
+        except StudyError as error:
+            failures += error.failures
+    if failures:
+        raise StudyError(failures)
+    return results
 
 
 class SpecificationError(ValueError):
@@ -42,7 +89,7 @@ _let_the_users_filters_win()
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Warn at the line of the user's code that called the package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("medtransport."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("medtransport.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from ._types import Label, Seed
+from .analysis.refusal import explaining
 from .analysis.run import Analysis, analyse
 from .conventional.approaches import analyse_conventionally
 from .conventional.results import ConventionalResults
 from .design.formula import caller_namespace
-from .design.intake import Sampling, read_sample
-from .design.model_data import ModelData, build_data
+from .design.inputs import Inputs
+from .design.intake import Sampling
+from .design.model_data import ModelData
 from .design.populations import split_target
-from .design.specification import Specification, specify
+from .design.specification import specify
 from .design.table import Table, is_frame
 from .errors import SpecificationError, listing, warn
 from .estimators.choice import choose_integration
@@ -25,24 +28,6 @@ from .results.fit import Results
 from .results.targets import TargetResults
 
 
-@dataclass(frozen=True)
-class _Input:
-    """What `from_formula` was given to read, which related models read again."""
-
-    table: Table
-    spec: Specification
-    sampling: Sampling
-    family: Any
-    mediator_family: Any
-    fused: bool = False
-
-    def read(self, targets: list[Any]) -> ModelData:
-        sample = read_sample(self.table, self.spec, targets, self.sampling)
-        if self.fused:
-            sample = sample.fused(self.spec.study)
-        return build_data(self.spec, sample, self.family, self.mediator_family)
-
-
 class MetaMediation:
     """Mediation effects from several studies, transported to one target population.
 
@@ -50,9 +35,9 @@ class MetaMediation:
     fitted any number of times.
     """
 
-    def __init__(self, given: _Input, target: Any, options: Options) -> None:
-        self._input, self._target, self._options = given, target, options
-        self._data = given.read([target])
+    def __init__(self, given: Inputs, options: Options) -> None:
+        self._input, self._options = given, options
+        self._data = given.read()
 
     @classmethod
     def from_formula(
@@ -60,10 +45,12 @@ class MetaMediation:
         *,
         outcome: str,
         mediator: str,
-        propensity: str,
-        membership: str,
         data: Any,
-        target: Any,
+        treatment: str | None = None,
+        study: str | None = None,
+        target: Any = None,
+        propensity: str | None = None,
+        membership: str | None = None,
         mediator_missing: str | None = None,
         outcome_missing: str | None = None,
         propensity_given_mediator: str | None = None,
@@ -79,7 +66,7 @@ class MetaMediation:
         cluster: str | None = None,
         missing: str = "drop",
     ) -> MetaMediation:
-        """Check the data against patsy formulas, whose left sides name the columns' roles.
+        """Check the data against patsy formulas.
 
         A formula whose right side names the study column is fitted once across studies; any
         other is fitted in each study.
@@ -91,14 +78,17 @@ class MetaMediation:
         mediator : str
             The mediator given the treatment and covariates (f). ``"m1 + m2 ~ ..."`` names
             several, which count as observed where all are.
-        propensity : str
-            The treatment given the covariates (π).
-        membership : str
-            The study given the covariates (U).
         data : DataFrame or dict
             A pandas or polars frame, or a dict from study label to frame.
-        target : label or DataFrame
-            A study in `data`, which needs only covariates, or a frame of covariates.
+        treatment, study : str, optional
+            Column names, needed unless `propensity` and `membership` have them on the left. A
+            dict needs no study column, and a frame without one is a single study.
+        target : label or DataFrame, optional
+            A study in `data`, which needs only covariates, or a frame of covariates. The default
+            is everyone in `data`.
+        propensity, membership : str, optional
+            The treatment and the study given the covariates (π, U). The defaults have the
+            covariate terms of `outcome` and `mediator`.
         mediator_missing, outcome_missing : str, optional
             One-sided formulas for being observed (ρ, ρ̃). The defaults are the right sides of
             `mediator` and of `outcome`.
@@ -135,7 +125,8 @@ class MetaMediation:
         SpecificationError
             If a formula or an option is invalid.
         DataError
-            If the data cannot support the analysis.
+            If the data cannot support the analysis. It lists every study that fails, and ends
+            with arguments that avoid the failures.
         """
         options = Options(integration=integration, sequential_link=sequential_link)
         formulas = {
@@ -150,7 +141,9 @@ class MetaMediation:
             "sequential": sequential,
         }
         table = Table.of(data)
-        spec = specify(formulas, table, caller_namespace(), labelled=isinstance(data, Mapping))
+        unnamed = study is None and membership is None and not table.labelled
+        table = table.as_one_study() if unnamed else table
+        spec = specify(formulas, table, caller_namespace(), treatment, study)
         if isinstance(target, Iterable) and not (is_frame(target) or isinstance(target, str)):
             raise SpecificationError(
                 "target must be one study's label or one frame of covariates. For several, use "
@@ -159,9 +152,11 @@ class MetaMediation:
         if is_frame(target):
             table, target = table.with_target(target, "target", spec.study)
         sampling = Sampling(treated, control, weights, cluster, missing)
-        model = cls(_Input(table, spec, sampling, family, mediator_family), target, options)
-        # Choosing now refuses an impossible integration before any fit.
-        density = choose_integration(model._data, options)[0].integration == "density"
+        given = Inputs(table, spec, (target,), sampling, family, mediator_family)
+        with explaining(given, options, ["tmle"]):
+            model = cls(given, options)
+            # Choosing now refuses an impossible integration before any fit.
+            density = choose_integration(model._data, options)[0].integration == "density"
         for doubt in (*model._data.doubts, *(spec.lacking_treatment() if density else ())):
             warn(doubt)
         return model
@@ -231,7 +226,8 @@ class MetaMediation:
             n_jobs=n_jobs,
             progress=progress,
         )
-        return Results._of(analyse(self._data, options, method))
+        with _fitting(self._input, options, [method]):
+            return Results._of(analyse(self._data, options, method))
 
     def compare(self, methods: Iterable[str] | None = None, **options: Any) -> Comparison:
         """Fit several estimators on the same nuisance models.
@@ -247,7 +243,9 @@ class MetaMediation:
             robust_only = options.get("learners") or options.get("cov_type") == "eif"
             methods = [name for name, x in METHODS.items() if x.doubly_robust or not robust_only]
         chosen = (methods,) if isinstance(methods, str) else tuple(dict.fromkeys(methods))
-        fits = Analysis(self._data, self._options.given(options), chosen).run()
+        settings = self._options.given(options)
+        with _fitting(self._input, settings, chosen):
+            fits = Analysis(self._data, settings, chosen).run()
         return Comparison({method: Results._of(fit) for method, fit in fits.items()})
 
     def fit_subgroups(self, by: str, method: str = "tmle", **options: Any) -> TargetResults:
@@ -256,14 +254,19 @@ class MetaMediation:
         Parameters
         ----------
         by : str
-            A column, which only the target needs, or an expression such as ``"age > 50"``.
+            A column, which only the target needs, or an expression such as ``"age > 50"``. A
+            median or quantile in it is the target's.
         method, **options
             As in `fit`.
         """
         data = split_target(self._data, self._input.table, by, caller_namespace())
         whole = self._data.sample.targets[0].label
         titles = {part.label: f"{whole}, {by} = {part.label}" for part in data.sample.targets}
-        return _fit_jointly(data, self._options.given(options), method, titles)
+        for doubt in data.doubts[len(self._data.doubts) :]:
+            warn(doubt)
+        settings = self._options.given(options)
+        with _fitting(self._input, settings, [method]):
+            return _fit_jointly(data, settings, method, titles)
 
     def fit_targets(
         self, targets: Mapping[Label, Any] | Iterable[Label], method: str = "tmle", **options: Any
@@ -273,8 +276,8 @@ class MetaMediation:
         Parameters
         ----------
         targets : list or dict
-            Study labels, or a dict from a name to a study label or a frame of covariates.
-            Separate frames are taken to be independent samples.
+            Study labels, or a dict from a name to a study label, a frame of covariates, or None
+            for everyone in the data. Separate frames are taken to be independent samples.
         method, **options
             As in `fit`.
         """
@@ -291,10 +294,12 @@ class MetaMediation:
                 table, target = table.with_target(target, name, self._input.spec.study)
             labels.append(target)
         # The model's own target stays among the rows, whether or not it is asked for.
-        data = replace(self._input, table=table).read([*labels, self._target])
-        data = replace(data, sample=replace(data.sample, targets=data.sample.targets[:-1]))
-        titles = {name: str(name) for name in named}
-        return _fit_jointly(data, self._options.given(options), method, titles)
+        given = replace(self._input, table=table, targets=(*labels, *self._input.targets))
+        settings = self._options.given(options)
+        with _fitting(given, settings, [method]):
+            data = given.read()
+            data = replace(data, sample=replace(data.sample, targets=data.sample.targets[:-1]))
+            return _fit_jointly(data, settings, method, {name: str(name) for name in named})
 
     def conventional(self, method: str = "tmle", **options: Any) -> ConventionalResults:
         """Set three conventional meta-analyses of the indirect effect beside the transported one.
@@ -306,11 +311,13 @@ class MetaMediation:
         method, **options
             As in `fit`, for the transported estimate and for each study's own effect.
         """
-        return analyse_conventionally(self._data, self._options.given(options), method)
+        settings = self._options.given(options)
+        with _fitting(self._input, settings, [method]):
+            return analyse_conventionally(self._data, settings, method)
 
     def fused(self) -> MetaMediation:
         """The same model with all sources merged into one study, for studies that are alike."""
-        return MetaMediation(replace(self._input, fused=True), self._target, self._options)
+        return MetaMediation(replace(self._input, fused=True), self._options)
 
     def __repr__(self) -> str:
         spec, sample = self._input.spec, self._data.sample
@@ -321,7 +328,18 @@ class MetaMediation:
         )
 
 
+@contextmanager
+def _fitting(given: Inputs, options: Options, methods: Sequence[str]) -> Iterator[None]:
+    """What surrounds every fit: one error for all studies, and warnings on the options."""
+    with explaining(given, options, methods):
+        yield
+    for doubt in options.doubts:
+        warn(doubt)
+
+
 def _label(target: Any) -> Any:
+    if target is None:
+        return "everyone"
     if is_frame(target):
         raise SpecificationError(
             "A target given as a frame needs a name: pass targets={'name': frame, ...}."

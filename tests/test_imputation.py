@@ -13,6 +13,7 @@ from medtransport.inference import covariance
 from medtransport.inference.covariance import Covariance
 from medtransport.results.fit import Results
 from medtransport.results.imputation import pool_imputations
+from tests import manual
 from tests.grids import factored_results, make_record, make_results
 
 FITS = [make_results(seed=seed) for seed in range(4)]
@@ -120,3 +121,14 @@ def test_anything_but_two_or_more_single_fits_is_refused():
         pool_imputations([FITS[0], FITS[1].params])
     with pytest.raises(SpecificationError, match="already pools"):
         pool_imputations([pool_imputations(FITS), FITS[0]])
+
+
+def test_the_recipe_for_a_covariate_that_a_study_never_recorded():
+    page = manual.run(manual.ROOT / "docs" / "imputation.md")
+    grid = page["res"].effect("nie")
+    estimate, se = grid.table.loc["C", "C"], grid.bse.loc["C", "C"]
+    assert abs(estimate - 0.4) < 2.5 * se < 0.2
+    # Leaving the confounder out instead doubles the effect.
+    call = page["call"] | {"outcome": "y ~ a + m", "mediator": "m ~ a"}
+    naive = mt.MetaMediation.from_formula(**call, data=page["data"], target="A").fit()
+    assert naive.params["nie"] > 0.4 + 5 * naive.bse["nie"]

@@ -24,14 +24,18 @@ def describe_fit(
     shared: Sequence[Counts] = (),
 ) -> FitDescription:
     """Sources that have no rows in the data bring their `shared` counts."""
-    spec, sample, doubts = data.spec, data.sample, tuple(dict.fromkeys(doubts))
+    spec, sample = data.spec, data.sample
+    doubts = tuple(dict.fromkeys([*doubts, *options.doubts]))
     sizes = [*shared, *map(sample.counts, range(len(shared), len(sample.labels)))]
-    counts = tuple(
-        StudyCounts(**vars(sizes[s]), label=label, is_target=s == target.host)
+    counts = [
+        StudyCounts(**vars(sizes[s]), label=label, is_target=s in target.hosts)
         for s, label in enumerate(sample.labels)
-        if s < sample.n_sources or s == target.host
-    )
-    if len(target.rows) != counts[min(target.host, sample.n_sources)].rows:
+        if s < sample.n_sources or s in target.hosts
+    ]
+    by_study = sample.count(~sample.is_source)
+    if others := int(sum(by_study[s] for s in target.hosts if s < sample.n_sources)):
+        counts.append(StudyCounts(others, 0, 0, label="(other arms)", is_target=True))
+    if len(target.rows) != sum(study.rows for study in counts if study.is_target):
         settings = {**settings, "Target rows": f"{len(target.rows):,}"}
     control, treated = (str(sample.columns[spec.treatment].label(x)) for x in sample.arm_values)
     mediator = data.mediator if options.integration == "density" else None
@@ -47,13 +51,24 @@ def describe_fit(
         family=str(data.outcome.family),
         mediator_family=str(mediator.family) if mediator else "",
         integration=str(options.integration),
-        studies=counts,
+        studies=tuple(counts),
         formulas={name: str(formula) for name, formula in spec.formulas.items()},
         settings=settings,
-        notes=tuple(dict.fromkeys([*notes, *doubts])),
+        notes=tuple(dict.fromkeys([*notes, *_filled_in(data, options), *doubts])),
         doubts=doubts,
         order=sample.order,
     )
+
+
+def _filled_in(data: ModelData, options: Options) -> list[str]:
+    """A note with the formulas that the user left out, unless they only repeat a right side."""
+    spec, names = data.spec, ["propensity", "membership"]
+    if options.integration == "regression":
+        names += ["sequential", "propensity_given_mediator", "membership_given_mediator"]
+    if len(data.sample.labels) == 1:
+        names = [name for name in names if not name.startswith("membership")]
+    filled = [f"{name}={str(spec.formulas[name])!r}" for name in names if name in spec.filled]
+    return [f"These formulas were filled in: {', '.join(filled)}."] if filled else []
 
 
 def describe_options(

@@ -52,6 +52,8 @@ class Defaults:
     def _strip(self, factor: Expression) -> list[Expression]:
         if self.roles.isdisjoint(factor.columns):
             return [factor]
+        if factor in self.mediator.left:
+            return []
         # Code such as I(m * x) cannot be taken apart, so its covariates stand in for it.
         return [self._parse(quoted(name)) for name in factor.columns if name not in self.roles]
 

@@ -64,8 +64,12 @@ class Formula:
         """The columns that the right side reads."""
         return list(dict.fromkeys(name for e in self.expressions for name in e.columns))
 
+    @staticmethod
+    def term_name(term: Term) -> str:
+        return ":".join(factor.name for factor in term)
+
     def __str__(self) -> str:
-        terms = [":".join(factor.name for factor in term) for term in self.terms if term]
+        terms = [self.term_name(term) for term in self.terms if term]
         right = " + ".join(terms if () in self.terms else ["0", *terms]) or "1"
         return f"{' + '.join(e.name for e in self.left)} ~ {right}".strip()
 

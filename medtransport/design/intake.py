@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Label
-from ..errors import DataError, SpecificationError, check_choice, listing, suggestion
+from ..errors import (
+    STUDIES,
+    DataError,
+    Failure,
+    SpecificationError,
+    StudyError,
+    check_choice,
+    listing,
+    suggestion,
+)
 from .columns import Column, look_alikes, plain, sort_levels
 from .contrast import choose_arms
 from .limits import MAX_STUDIES
@@ -17,6 +26,9 @@ from .sample import Sample, Target
 from .specification import Specification
 from .studies import Studies
 from .table import Table
+
+# Mean weights that differ between studies by more than this factor are in different units.
+_SAME_UNIT = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,8 +45,25 @@ class Sampling:
 def read_sample(
     table: Table, spec: Specification, targets: Sequence[Any], sampling: Sampling
 ) -> Sample:
-    """Check the rows, assign roles and sort. `targets` are labels of studies in the table."""
-    return _Intake(table, spec, sampling).sample(targets)
+    """Check the rows, assign roles and sort.
+
+    `targets` are labels of studies in the table, or None for everyone in the data.
+    """
+    first = _Intake(table, spec, sampling)
+    sample = first.sample(targets)
+    by_arm = [sample.count(sample.has_mediator & (sample.arm == arm)) for arm in (0, 1)]
+    both = np.flatnonzero(np.minimum(*by_arm))
+    if len(both) and (bare := [s for s in first.named if s < sample.n_sources and s not in both]):
+        intake = _Intake(table, spec, sampling)
+        intake.has_mediator[np.isin(first.study, bare)] = False
+        intake.notes += [
+            f"The target {listing([sample.labels[study]])} does not have the mediator in both "
+            "arms, so it supplies covariates only."
+            for study in bare
+        ]
+        sample = intake.sample(targets)
+    _check_arms(sample, spec)
+    return sample
 
 
 def read_target(table: Table, spec: Specification, studies: Studies, sampling: Sampling) -> Sample:
@@ -69,13 +98,15 @@ class _Intake:
         self._number_studies(self.table.studies(self.spec.study), targets)
         weight, cluster = self._screen()
         arm, pair = self._arms()
-        sample = self._assemble(weight, cluster, arm, pair)
-        _check_arms(sample, self.spec, pair)
-        return sample
+        return self._assemble(weight, cluster, arm, pair)
 
     def target(self, studies: Studies) -> Sample:
         self.labels, self.n_sources = studies.labels, studies.n_sources
-        self.study, self.targets = np.full(len(self.has_mediator), self.n_sources), [self.n_sources]
+        self.study = np.full(len(self.has_mediator), self.n_sources)
+        self.targets = self.named = [self.n_sources]
+        self.populations: list[tuple[Label, tuple[int, ...]]] = [
+            (self.labels[-1], (self.n_sources,))
+        ]
         self._check_labels(self.labels, self.labels[:-1])
         sample = self._assemble(*self._screen(), np.full(len(self.study), -1), (0, 1))
         return replace(sample, outcome_studies=studies.outcome_studies)
@@ -93,7 +124,7 @@ class _Intake:
                 f"Column {name!r} is infinite",
                 "Correct them or set them to NaN.",
             )
-        return weight, cluster
+        return self._in_one_unit(weight), cluster
 
     def _assemble(
         self, weight: Array, cluster: Array | None, arm: Array, pair: tuple[Any, Any]
@@ -127,7 +158,7 @@ class _Intake:
             cluster=None if cluster is None else _number_runs(study, cluster[rows]),
             columns=columns,
             arm_values=np.array(pair if levels is None else [levels.index(x) for x in pair], float),
-            targets=tuple(Target(self.labels[t], t, study == t) for t in self.targets),
+            targets=tuple(Target(x, hosts, np.isin(study, hosts)) for x, hosts in self.populations),
             origin=rows,
             dropped=np.bincount(self.study[(self.study >= 0) & ~self.kept], minlength=size),
             unused_outcomes=np.bincount(study[with_outcome & ~has_mediator], minlength=size),
@@ -146,21 +177,38 @@ class _Intake:
         codes = np.nan_to_num(column.values, nan=-1).astype(int)
         with_mediator = {found[code] for code in np.unique(codes[self.has_mediator]) if code >= 0}
         self._check_labels(found, with_mediator, len(targets))
-        wanted = [_find_target(target, found) for target in targets]
-        if idle := [x for x in found if x not in with_mediator and x not in wanted]:
-            raise DataError(
-                f"The mediator {listing(self.spec.mediators)} is never observed in study "
-                f"{listing(idle)}, which can therefore be no source. Remove those rows, or make "
-                "it the target."
-            )
+        named = [None if target is None else _find_target(target, found) for target in targets]
+        wanted = [label for label in named if label is not None]
+        in_data = np.unique(codes[~self.table.covariates_only])
+        everyone = [found[code] for code in in_data if code >= 0 and None in named]
+        mediators = listing(self.spec.mediators)
         if not with_mediator:
-            raise DataError(f"The mediator {listing(self.spec.mediators)} is never observed.")
+            raise DataError(f"The mediator {mediators} is never observed.")
+        if idle := [x for x in found if x not in with_mediator and x not in wanted + everyone]:
+            problem = (
+                f"The mediator {mediators} is never observed in {STUDIES}. Such a study can only "
+                "be the target."
+            )
+            raise StudyError(Failure(label, problem) for label in idle)
+        if bare := [x for x in everyone if x not in with_mediator and x not in wanted]:
+            self.notes.append(
+                f"The mediator is never observed in {listing(bare)}, whose rows supply covariates "
+                "to the target and nothing else."
+            )
         ordered = sort_levels(with_mediator) + [
-            x for x in dict.fromkeys(wanted) if x not in with_mediator
+            x for x in dict.fromkeys(wanted + everyone) if x not in with_mediator
         ]
         self.n_sources = len(with_mediator)
         self.study = np.array([ordered.index(label) for label in found] + [-1])[codes]
-        self.targets = [ordered.index(label) for label in wanted]
+        #: The studies that were named as a target, and all that hold some of one.
+        self.named = [ordered.index(label) for label in dict.fromkeys(wanted)]
+        self.targets = [ordered.index(label) for label in wanted + everyone]
+        spanned = tuple(sorted(map(ordered.index, everyone)))
+        if len(spanned) > 1:
+            raise SpecificationError("With several studies, name the population with target=.")
+        self.populations = [
+            ("everyone", spanned) if x is None else (x, (ordered.index(x),)) for x in named
+        ]
         self.labels = tuple(ordered)
         self.order = tuple(x for x in self.table.categories(self.spec.study) if x in with_mediator)
 
@@ -171,8 +219,7 @@ class _Intake:
         if len(found) > MAX_STUDIES + n_targets:
             raise DataError(
                 f"The study column {name!r} has {len(found):,} distinct values; the limit "
-                f"is {MAX_STUDIES} studies. The left side of membership must name the study, "
-                "not the person or the site."
+                f"is {MAX_STUDIES} studies. It must name the study, not the person or the site."
             )
         if twins := look_alikes(found):
             raise DataError(
@@ -200,10 +247,7 @@ class _Intake:
             present = self.columns[name].present
             needed = self.kept if name in everywhere else self.in_source
             if len(never := np.setdiff1d(self._studies(needed), self._studies(needed & present))):
-                raise DataError(
-                    f"Column {name!r} was never measured in study "
-                    f"{listing(self.labels[s] for s in never)}. {self._remedy(name, never)}"
-                )
+                self._refuse_unmeasured(name, never)
             if (absent := needed & ~present).any():
                 lacking[name] = absent
                 if self.sampling.missing == "raise":
@@ -214,16 +258,18 @@ class _Intake:
             incomplete = np.logical_or.reduce(list(lacking.values()))
             self._drop(incomplete, f"lacking {listing(lacking, 12).replace(', ', ' or ')}")
 
-    def _remedy(self, name: str, studies: Array) -> str:
-        """What to do about a column that some studies lack altogether."""
-        if not np.isin(studies, self.targets).any():
-            other = (
-                "" if name == self.spec.treatment else ", or remove the column from the formulas"
+    def _refuse_unmeasured(self, name: str, studies: Array) -> None:
+        """Raise for a column that some studies lack altogether."""
+        problem = f"Column {name!r} was never measured in {STUDIES}."
+        if name != self.spec.treatment:
+            problem += (
+                " It can be removed from the formulas, or imputed from the other studies as "
+                "docs/imputation.md shows."
             )
-            return f"Remove that study{other}."
-        if name == self.spec.treatment:
-            return "Its mediator makes the target a source; pass its covariates alone, as a frame."
-        return "That is the target: add the column to it, or remove the column from the formulas."
+        error = StudyError(Failure(self.labels[study], problem) for study in studies)
+        if name in self.spec.target_covariates and np.isin(studies, self.named).any():
+            raise DataError(f"{error} It is one that the target needs.")
+        raise error
 
     def _weights(self) -> Array:
         name = self.sampling.weights
@@ -239,6 +285,25 @@ class _Intake:
         problem = f"The weights {name!r} are missing, negative or infinite"
         self._refuse(~(np.isfinite(weight) & (weight >= 0)), problem, "Correct or remove them.")
         return weight
+
+    def _in_one_unit(self, weight: Array) -> Array:
+        """Rescale studies whose weights are in other units, or they would swamp a joint fit."""
+        studies, kept = self._studies(self.kept), self.study[self.kept]
+        means = np.bincount(kept, weight[self.kept])[studies] / np.bincount(kept)[studies]
+        if means.max() <= _SAME_UNIT * means.min():
+            return weight
+        # A power of ten is undone exactly, if that is all the difference.
+        units = 10.0 ** np.round(np.log10(means / means.min()))
+        if (means / units).max() > _SAME_UNIT * (means / units).min():
+            units = means
+        self.notes.append(
+            f"The mean of {self.sampling.weights!r} runs from {means.min():.3g} to "
+            f"{means.max():.3g} between studies. Each study's weights were rescaled, so that it "
+            "counts by its rows wherever studies are combined."
+        )
+        divisor = np.ones(len(self.labels))
+        divisor[studies] = units
+        return weight / divisor[self.study]
 
     def _clusters(self) -> Array | None:
         name = self.sampling.cluster
@@ -305,10 +370,9 @@ class _Intake:
             self.notes.append(f"Dropped {_rows(rows.sum())} {reason}: {self._by_study(rows)}.")
             self.kept = self.kept & ~rows
             if len(empty := np.setdiff1d(self._studies(rows), self._studies(self.kept))):
-                raise DataError(
-                    f"No rows are left in study {listing(self.labels[s] for s in empty)} after "
-                    f"dropping those {reason}. Remove the study, or mend those rows."
-                )
+                problem = f"No rows are left in {STUDIES} after dropping those {reason}."
+                error = StudyError(Failure(self.labels[study], problem) for study in empty)
+                raise DataError(str(error)) if np.isin(empty, self.named).any() else error
 
     def _refuse(self, rows: Array, problem: str, remedy: str) -> None:
         rows = rows & self.kept
@@ -324,30 +388,34 @@ def _find_target(target: Any, labels: list[Label]) -> Label:
     for label in labels:
         if label == plain(target) or (isinstance(target, float) and label == str(target)):
             return label
-    raise DataError(f"target={target!r} is no study in the data. {suggestion(target, labels)}")
+    hint = "Name the study column with study=." if labels == ["all"] else suggestion(target, labels)
+    raise DataError(f"target={target!r} is no study in the data. {hint}")
 
 
 def _number_runs(study: Array, cluster: Array) -> Array:
     return np.cumsum(np.r_[False, (np.diff(study) != 0) | (np.diff(cluster) != 0)])
 
 
-def _check_arms(sample: Sample, spec: Specification, pair: tuple[Any, Any]) -> None:
+def _check_arms(sample: Sample, spec: Specification) -> None:
     if not sample.has_outcome.any():
         raise DataError(
             f"The outcome {spec.outcome.name!r} is never observed together with the mediator. "
             "At least one study must have both."
         )
-    sources = range(sample.n_sources)
+    sources, failures = range(sample.n_sources), dict[int, Failure]()
     for studies, among, what in (
         (sources, sample.is_source, "rows"),
         (sources, sample.has_mediator, f"observed {listing(spec.mediators)}"),
         (sample.outcome_studies, sample.has_outcome, f"observed {spec.outcome.name!r}"),
     ):
-        for arm, level in enumerate(pair):
+        for arm, value in enumerate(sample.arm_values):
             counts = sample.count(among & (sample.arm == arm))
-            if empty := [study for study in studies if not counts[study]]:
-                raise DataError(
-                    f"There are no {what} with {spec.treatment} = {level!r} in "
-                    f"{sample.name(empty)}, so it has only one arm to learn from. Remove the "
-                    "study; if it is the target, pass its covariates as a frame."
-                )
+            problem = (
+                f"There are no {what} with {spec.treatment} = "
+                f"{sample.columns[spec.treatment].label(value)!r} in {STUDIES}, which leaves only "
+                "one arm to learn from."
+            )
+            for study in (study for study in studies if not counts[study]):
+                failures.setdefault(study, Failure(sample.labels[study], problem))
+    if failures:
+        raise StudyError(failures.values())

@@ -16,9 +16,6 @@ from .factor import Factor
 from .formula import Formula
 from .limits import MAX_COLUMNS
 
-# A factor identifies rows if it has this many levels, and fewer rows than this for each.
-_FEWEST_IDENTIFIERS, _ROWS_PER_LEVEL = 6, 1.5
-
 
 class Design:
     """The right side of a formula, ready to be built for any rows and counterfactual values.
@@ -34,8 +31,6 @@ class Design:
     def __init__(self, formula: Formula, factors: Mapping[str, Factor]) -> None:
         self.formula = formula
         self.factors = {e.name: factors[e.name] for e in formula.expressions}
-        for factor in self.factors.values():
-            _refuse_identifier(factor)
         try:
             self._check_width()
             info = self._coding({n: (f.levels, f.contrast) for n, f in self.factors.items()})
@@ -120,19 +115,6 @@ class Design:
         }
         terms = [patsy.Term([patsy.LookupFactor(e.name) for e in t]) for t in self.formula.terms]
         return patsy.design_matrix_builders([terms], lambda: [data], patsy.EvalEnvironment([]))[0]
-
-
-def _refuse_identifier(factor: Factor) -> None:
-    """Its coefficients would return each person's outcome, under that person's name."""
-    if len(factor.levels or ()) < _FEWEST_IDENTIFIERS:
-        return
-    rows, levels = int(factor.present.sum()), len(np.unique(factor.values[0, factor.present]))
-    if levels >= _FEWEST_IDENTIFIERS and rows < _ROWS_PER_LEVEL * levels:
-        raise DataError(
-            f"The term {factor.name} has {levels:,} levels in {rows:,} rows, about one row per "
-            "level, as an ID has. If it identifies people, leave it out. If it is a quantity or "
-            "a date, convert it to numbers; otherwise merge its levels."
-        )
 
 
 def _interact(first: Array, second: Array) -> Array:

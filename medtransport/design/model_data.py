@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +20,11 @@ from .limits import check_memory
 from .matrix import Design
 from .responses import Response, read_mediator, read_outcome
 from .sample import Sample
-from .specification import Specification
+from .specification import MODELS, Specification
+
+# A factor identifies rows if it has this many levels, and fewer rows than this for each. Rare
+# levels look more like IDs in one study than in all, so that test is stricter.
+_FEWEST_IDENTIFIERS, _ROWS_PER_LEVEL, _ROWS_PER_LEVEL_IN_A_STUDY = 6, 1.5, 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,8 @@ class ModelData:
 def build_data(spec: Specification, sample: Sample, family: Any, mediator: Any) -> ModelData:
     """Evaluate every term once, and check the responses against their families."""
     factors = {e.name: evaluate(e, sample) for e in spec.expressions}
+    for factor in factors.values():
+        _refuse_identifier(factor, sample)
     outcome = read_outcome(_left_side(spec.outcome, sample), family, sample)
     response = _mediator(spec, sample, mediator)
     data = assemble(spec, sample, factors, outcome, response)
@@ -59,7 +67,7 @@ def assemble(
     mediator: Response | None,
 ) -> ModelData:
     """Lay out each formula's design, and gather the remarks on terms and columns."""
-    designs = {name: Design(formula, factors) for name, formula in spec.formulas.items()}
+    designs = _Designs(spec, factors)
     _check_size(designs, spec, sample)
     notes = [*sample.notes, *outcome.coding_note("outcome")]
     notes += mediator.coding_note("mediator") if mediator else []
@@ -72,6 +80,17 @@ def assemble(
     return ModelData(spec, sample, designs, outcome, mediator, tuple(notes), tuple(doubts))
 
 
+class _Designs(dict[str, Design]):
+    """The default design for b can be wide and is often unused, so it waits to be asked for."""
+
+    def __init__(self, spec: Specification, factors: dict[str, Factor]) -> None:
+        self.formulas, self.factors = spec.formulas, factors
+        super().__init__({x: Design(f, factors) for x, f in self.formulas.items() if x in MODELS})
+
+    def __missing__(self, name: str) -> Design:
+        return self.setdefault(name, Design(self.formulas[name], self.factors))
+
+
 def evaluate(expression: Expression, sample: Sample) -> Factor:
     """Evaluate an expression, and refuse it if it has no value for some row."""
     factor = Factor(expression, sample.columns)
@@ -82,6 +101,23 @@ def evaluate(expression: Expression, sample: Sample) -> Factor:
             f"{listing(expression.columns)} in those rows."
         )
     return factor
+
+
+def _refuse_identifier(factor: Factor, sample: Sample) -> None:
+    """Its coefficients would return each person's outcome, under that person's name."""
+    if len(factor.levels or ()) < _FEWEST_IDENTIFIERS:
+        return
+    codes, study = factor.values[0, factor.present], sample.study[factor.present]
+    levels, pairs = len(np.unique(codes)), len(np.unique(codes * len(sample.labels) + study))
+    everywhere = levels >= _FEWEST_IDENTIFIERS and len(codes) < _ROWS_PER_LEVEL * levels
+    restarting = pairs >= _FEWEST_IDENTIFIERS * len(np.unique(study))
+    if everywhere or (restarting and len(codes) < _ROWS_PER_LEVEL_IN_A_STUDY * pairs):
+        raise DataError(
+            f"The term {factor.name} has {levels:,} levels in {len(codes):,} rows, about one row "
+            f"per level{'' if everywhere else ' in each study'}, as an ID has. If it identifies "
+            "people, leave it out. If it is a quantity or a date, convert it to numbers; "
+            "otherwise merge its levels."
+        )
 
 
 def _check_size(designs: dict[str, Design], spec: Specification, sample: Sample) -> None:
@@ -111,6 +147,7 @@ def _mediator(spec: Specification, sample: Sample, family: Any) -> Response | No
         if len(column.distinct()) < 2:
             raise DataError(f"The mediator {column.name!r} has one value only. Check its coding.")
     if len(left) > 1 or left[0].column is None:
+        _refuse_bypass(spec, sample)
         if family is not None:
             mediator_family(family)
         return None
@@ -118,6 +155,48 @@ def _mediator(spec: Specification, sample: Sample, family: Any) -> Response | No
     if family is None and left[0].categorical and len(column.distinct()) > 2:
         family = "multinomial"
     return read_mediator(column, family)
+
+
+def _refuse_bypass(spec: Specification, sample: Sample) -> None:
+    """The outcome may depend on a transformed mediator's columns only through that mediator."""
+    left = spec.formulas["mediator"].left
+    recovered = {_recovered(part, spec, sample) for part in left}
+    for factor in spec.formulas["outcome"].expressions:
+        rest = factor.name
+        for part in left:
+            rest = rest.replace(part.name[2:-1] if part.name.startswith("I(") else part.name, "")
+        for name in (x for x in spec.mediators if x in factor.columns and x not in recovered):
+            if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rest):
+                part = next(part for part in left if name in part.columns)
+                remedy = f"Write {part.name} in the outcome formula, or make {name!r} the mediator."
+                if len(set(part.columns) & set(spec.mediators)) > 1:
+                    remedy = (
+                        "Add its baseline to the right side of the mediator formula, or make the "
+                        "mediator a column."
+                    )
+                raise SpecificationError(
+                    f"The mediator is {part.name}, which does not determine the outcome term "
+                    f"{factor.name}. That term would be neither a mediator nor a covariate. "
+                    + remedy
+                )
+
+
+def _recovered(part: Expression, spec: Specification, sample: Sample) -> str | None:
+    """The column that a mediator is a one-to-one function of, given the covariates, if any."""
+    name, *others = (column for column in part.columns if column in spec.mediators)
+    if others or part.column:
+        return None if others else name
+    factor, column = evaluate(part, sample), sample.columns[name]
+    # A function that fails away from the observed rows, as log(m - m0) does, is taken on trust.
+    with suppress(SpecificationError):
+        rows = np.flatnonzero(factor.present)[:1]
+        path = factor.at(rows, {name: column.distinct()[:, None]}).ravel()
+        # Values a rounding error apart may tie, and a continuous column has no ties to find.
+        steps = np.diff(path)
+        turns = column.levels is None and steps.min() < 0 < steps.max()
+        if turns or len(np.unique(path)) < 0.99 * len(np.unique(column.distinct().round(8))):
+            return None
+    return name
 
 
 def _freeze(factors: dict[str, Factor], spec: Specification) -> list[str]:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from ..errors import DataError, SpecificationError, listing, suggestion
 from .columns import Column
 from .factor import Factor
-from .formula import Parser
+from .formula import Expression, Parser
 from .model_data import ModelData
 from .sample import Target
 from .table import Table
@@ -37,8 +38,8 @@ def split_target(data: ModelData, table: Table, by: str, namespace: Mapping[str,
             f"Subgroups must be defined by covariates, not by {listing(after)}."
         )
     columns = {name: table.column(name).take(sample.origin) for name in expression.columns}
-    factor = Factor(replace(expression, categorical=True), columns)
-    groups, (whole,) = Column(by, factor.values[0], factor.levels), sample.targets
+    (whole,) = sample.targets
+    groups, everywhere = _groups(replace(expression, categorical=True), columns, whole.rows)
     if unknown := int((whole.population & ~groups.present).sum()):
         raise DataError(
             f"by={by!r} is missing for {unknown:,} rows of the target. Give them a level of "
@@ -52,7 +53,7 @@ def split_target(data: ModelData, table: Table, by: str, namespace: Mapping[str,
         )
     # A subgroup of the models' covariates is known for every source row, which then simply is
     # or is not in it. Any other subgroup has to be modelled from those covariates.
-    known = set(expression.columns) <= set(spec.target_covariates)
+    known = everywhere and set(expression.columns) <= set(spec.target_covariates)
     targets = []
     for value in values:
         label, inside = groups.label(value), groups.values == value
@@ -61,8 +62,34 @@ def split_target(data: ModelData, table: Table, by: str, namespace: Mapping[str,
                 f"The subgroup {by} = {label!r} has one row in the target. Merge it with another."
             )
         targets.append(
-            Target(label, whole.host, whole.population, inside)
+            Target(label, whole.hosts, whole.population, inside)
             if known
-            else Target(label, whole.host, whole.population & inside)
+            else Target(label, whole.hosts, whole.population & inside)
         )
-    return replace(data, sample=replace(sample, targets=tuple(targets)))
+    doubts = []
+    modelled = spec.covariates(("outcome", "mediator"))
+    if absent := [name for name in expression.columns if name not in modelled]:
+        doubts.append(
+            f"Neither the outcome nor the mediator formula has {listing(absent)}, so these "
+            "subgroups can differ only through their mix of the formulas' covariates. To let the "
+            "effect itself differ, interact that with the treatment and the mediator."
+        )
+    sample = replace(sample, targets=tuple(targets))
+    return replace(data, sample=sample, doubts=(*data.doubts, *doubts))
+
+
+def _groups(expression: Expression, columns: dict[str, Column], rows: Array) -> tuple[Column, bool]:
+    """Each row's subgroup, and whether rows outside the target's `rows` have one too.
+
+    A median or a quantile in the expression is the target's.
+    """
+    own = Factor(expression, {name: column.take(rows) for name, column in columns.items()})
+    own.freeze_statistics()
+    factor = Factor(replace(expression, code=own.code), columns)
+    groups = Column(expression.name, factor.values[0], factor.levels)
+    taken = groups.take(rows)
+    if taken.levels == own.levels and np.array_equal(taken.values, own.values[0], equal_nan=True):
+        return groups, True
+    values = np.full(len(groups.values), np.nan)
+    values[rows] = own.values[0]
+    return Column(expression.name, values, own.levels), False

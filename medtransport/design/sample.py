@@ -18,11 +18,16 @@ class Target:
     """A population to transport to."""
 
     label: Label
-    #: The study that holds its rows, and which of all rows they are.
-    host: int
+    #: The studies that hold its rows, and which of all rows they are.
+    hosts: tuple[int, ...]
     population: Array
     #: For a subgroup defined by covariates: which rows, of any study, meet the definition.
     within: Array | None = None
+
+    @property
+    def host(self) -> int | None:
+        """The one study that holds it, or None if it spans several."""
+        return self.hosts[0] if len(self.hosts) == 1 else None
 
     @cached_property
     def rows(self) -> Array:
@@ -115,7 +120,7 @@ class Sample(Studies):
 
     def as_own_target(self) -> Sample:
         """A single study, with all its rows as the target."""
-        return replace(self, targets=(Target(self.labels[0], 0, np.ones(len(self), bool)),))
+        return replace(self, targets=(Target(self.labels[0], (0,), np.ones(len(self), bool)),))
 
     def fused(self, study_column: str) -> Sample:
         """The same rows, with all sources as one study."""
@@ -134,7 +139,10 @@ class Sample(Studies):
             outcome_studies=np.zeros(1, int),
             study=merged[self.study],
             columns={**self.columns, study_column: column},
-            targets=tuple(replace(t, host=int(merged[t.host])) for t in self.targets),
+            targets=tuple(
+                replace(t, hosts=tuple(np.unique(merged[list(t.hosts)]).tolist()))
+                for t in self.targets
+            ),
             dropped=np.bincount(merged, self.dropped).astype(int),
             unused_outcomes=np.bincount(merged, self.unused_outcomes).astype(int),
             notes=(*self.notes, note),

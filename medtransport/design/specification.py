@@ -8,9 +8,9 @@ from typing import Any
 
 import patsy
 
-from ..errors import SpecificationError, listing
+from ..errors import SpecificationError, listing, suggestion
 from .defaults import Defaults
-from .formula import Expression, Formula, Parser
+from .formula import Expression, Formula, Parser, quoted
 from .table import Table
 
 TWO_SIDED = ("outcome", "mediator", "propensity", "membership")
@@ -88,7 +88,7 @@ class Specification:
 
     def _responses(self, argument: str) -> list[str]:
         """The columns of a left side, less covariates such as that in ``I(y - baseline)``."""
-        models = {argument, "mediator", "membership"} & set(self.formulas)
+        models = (name for name in self.formulas if argument in _FORBIDDEN[name])
         covariates = {column for name in models for column in self.formulas[name].columns}
         found = (
             [column for column in e.columns if column not in covariates] or e.columns
@@ -134,53 +134,65 @@ def specify(
     texts: Mapping[str, str | None],
     table: Table,
     namespace: Mapping[str, Any],
-    labelled: bool,
+    treatment: str | None = None,
+    study: str | None = None,
 ) -> Specification:
     """Parse the formulas of an analysis and fill in the defaults.
 
-    With `labelled` frames, the study column takes its name from the membership formula and need
-    not exist.
+    With labelled frames, the study column need not exist, and need not be named.
     """
-    parser = Parser(
-        [*table.names, *(_left_names(texts["membership"]) if labelled else ())], namespace
-    )
-    formulas = {name: parser.parse(name, texts[name]) for name in TWO_SIDED}
+    columns = table.names
+    if table.labelled:
+        if study is None and texts.get("membership") is None:
+            study = "study"
+            while study in columns:
+                study += "_"
+        columns += [study] if isinstance(study, str) else _left_names(texts.get("membership"))
+    parser = Parser(columns, namespace)
+    formulas = {
+        name: parser.parse(name, texts.get(name), two_sided=name in TWO_SIDED)
+        for name in _FORBIDDEN
+        if texts.get(name) is not None or name in ("outcome", "mediator")
+    }
     if len(formulas["outcome"].left) > 1:
         raise SpecificationError("The outcome formula must have one outcome on its left side.")
-    treatment = _plain_column(
-        formulas["propensity"], "treatment", " Choose its level with treated=."
-    )
-    study = _plain_column(formulas["membership"], "study")
+    treatment = _role("treatment", treatment, formulas.get("propensity"), columns)
+    study = _role("study", study, formulas.get("membership"), columns)
     spec = Specification(formulas, treatment, study)
+    formulas, doubts = _filled_in(spec, parser, table), parser.doubts
+    lost = [x for x in spec.covariates(["outcome"]) if x not in formulas["sequential"].columns]
+    if lost and "sequential" in spec.formulas:
+        doubts.append(
+            f"The sequential formula lacks {listing(lost)} of the outcome formula, so b keeps the "
+            "mediator study's distribution of that, not the target's. Add it to sequential."
+        )
+    filled = tuple(name for name in formulas if name not in spec.formulas)
+    return replace(spec, formulas=formulas, doubts=tuple(doubts), filled=filled)
+
+
+def _filled_in(spec: Specification, parser: Parser, table: Table) -> dict[str, Formula]:
+    """All the formulas, in their usual order."""
+    formulas = dict(spec.formulas)
     outcome, mediator = formulas["outcome"], formulas["mediator"]
     defaults = Defaults(
         outcome,
         mediator,
         spec.mediators,
-        (treatment, study),
+        (spec.treatment, spec.study),
         parser,
         lambda name: table.column(name).levels is not None,
     )
-    optional = {
+    for name, column in (("propensity", spec.treatment), ("membership", spec.study)):
+        left = parser.expression(name, quoted(column))
+        formulas.setdefault(name, Formula(name, (left,), defaults.covariates()))
+    one_sided = {
         "mediator_missing": mediator.terms,
         "outcome_missing": outcome.terms,
         "propensity_given_mediator": defaults.given_mediator(formulas["propensity"]),
         "membership_given_mediator": defaults.given_mediator(formulas["membership"]),
         "sequential": defaults.sequential(),
     }
-    for name, terms in optional.items():
-        text = texts.get(name)
-        formulas[name] = (
-            Formula(name, (), terms) if text is None else parser.parse(name, text, two_sided=False)
-        )
-    doubts = parser.doubts
-    if lost := [x for x in spec.covariates(["outcome"]) if x not in formulas["sequential"].columns]:
-        doubts.append(
-            f"The sequential formula lacks {listing(lost)} of the outcome formula, so b keeps the "
-            "mediator study's distribution of that, not the target's. Add it to sequential."
-        )
-    filled = tuple(name for name in formulas if texts.get(name) is None)
-    return replace(spec, formulas=formulas, doubts=tuple(doubts), filled=filled)
+    return {name: formulas.get(name) or Formula(name, (), one_sided[name]) for name in _FORBIDDEN}
 
 
 def _left_names(text: object) -> list[str]:
@@ -194,10 +206,30 @@ def _left_names(text: object) -> list[str]:
     return [code.strip("'\"")]
 
 
-def _plain_column(formula: Formula, role: str, hint: str = "") -> str:
-    if len(formula.left) > 1 or formula.left[0].column is None:
+def _role(role: str, named: object, formula: Formula | None, columns: Collection[str]) -> str:
+    """The treatment or study column, from its own argument or from the left of its formula."""
+    if formula is None:
+        if named is None:
+            raise SpecificationError(
+                "Name the treatment column with treatment=, or on the left of propensity=."
+            )
+        if not isinstance(named, str):
+            raise SpecificationError(f"{role}= takes the name of a column, not its values.")
+        if named not in columns:
+            raise SpecificationError(
+                f"{role}={named!r} is not a column of the data. {suggestion(named, columns)}"
+            )
+        return named
+    column = formula.left[0].column
+    if len(formula.left) > 1 or column is None:
+        hint = " Choose its level with treated=." if role == "treatment" else ""
         raise SpecificationError(
             f"The left side of the {formula.argument} formula must be the {role} column "
             f"itself, not {' + '.join(e.name for e in formula.left)}.{hint}"
         )
-    return formula.left[0].column
+    if named is not None and not (isinstance(named, str) and named == column):
+        raise SpecificationError(
+            f"{role}= differs from {column!r} on the left of the {formula.argument} formula. "
+            "Only one of the two is needed."
+        )
+    return column

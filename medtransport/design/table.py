@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,14 @@ class Table:
     """Frames stacked by position, so that their indexes play no part."""
 
     parts: tuple[Part, ...]
+    #: Whether the user's data is a polars frame, whose rows are selected in another way.
+    polars: bool = False
 
     @classmethod
     def of(cls, data: Any) -> Table:
         """From a frame, or from a mapping of study labels to frames."""
         if not isinstance(data, Mapping):
-            return cls((Part(as_frame(data, "data")),))
+            return cls((Part(as_frame(data, "data")),), polars=hasattr(data, "lazy"))
         if not data:
             raise DataError("data is an empty dict. Map each study's label to its frame.")
         return cls(tuple(Part(as_frame(f, f"data[{k!r}]"), plain(k)) for k, f in data.items()))
@@ -48,7 +50,54 @@ class Table:
         while str(label).casefold() in taken:
             label = f"{label} population"
         part = Part(as_frame(frame, "target"), label, covariates_only=True)
-        return Table((*self.parts, part)), label
+        return replace(self, parts=(*self.parts, part)), label
+
+    def as_one_study(self) -> Table:
+        """For a frame that has no study column."""
+        return replace(self, parts=(replace(self.parts[0], label="all"), *self.parts[1:]))
+
+    def without(self, study: str, labels: Sequence[Label], targets: Sequence[Label]) -> Table:
+        """Less some studies, of which those among `targets` leave their covariates."""
+        column = self.studies(study)
+        names = np.array([*map(str, column.levels or ()), ""])
+        by_row = names[np.nan_to_num(column.values, nan=-1).astype(int)]
+        ends = np.cumsum([len(part.frame) for part in self.parts])
+        parts, frames = [], []
+        for part, own in zip(self.parts, np.split(by_row, ends[:-1]), strict=True):
+            parts.append(replace(part, frame=part.frame[~np.isin(own, list(map(str, labels)))]))
+            frames += [Part(part.frame[own == str(x)], x, covariates_only=True) for x in targets]
+        return replace(self, parts=(*parts, *frames))
+
+    def code_without(self, study: str, labels: Sequence[Label]) -> str:
+        """Python for the user's data less some studies."""
+        values = self._stored(study, labels)
+        if self.labelled:
+            return f"{{k: v for k, v in data.items() if k not in {values}}}"
+        if self.polars:
+            return f"data.filter(~data[{study!r}].is_in({values}))"
+        return f"data[~data[{study!r}].isin({values})]"
+
+    def code_for(self, study: str, label: Label) -> str:
+        """Python for one study of the user's data."""
+        (value,) = self._stored(study, [label])
+        if self.labelled:
+            return f"data[{value!r}]"
+        chosen = f"data[{study!r}] == {value!r}"
+        return f"data.filter({chosen})" if self.polars else f"data[{chosen}]"
+
+    def _stored(self, study: str, labels: Sequence[Label]) -> list[Any]:
+        """Labels as the data hold them: a fraction has become text by the time it is a label."""
+        wanted = set(map(str, labels))
+        return [level for level in self.studies(study).levels or () if str(level) in wanted]
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the studies are told apart by their frames, and need no column."""
+        return self.parts[0].label is not None
+
+    @property
+    def has_sources(self) -> bool:
+        return not self.covariates_only.all()
 
     @property
     def names(self) -> list[str]:

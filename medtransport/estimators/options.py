@@ -66,6 +66,18 @@ class Options:
         return self.cov_type or ("eif" if self.by_model else "HC3")
 
     @property
+    def doubts(self) -> list[str]:
+        """A warning if the options do not suit each other."""
+        if self.trim is None or self.covariance != "eif":
+            return []
+        remedy = "'bootstrap'" if self.by_model else "'HC3'"
+        return [
+            "The efficient influence function gives the variance only if the weights are right, "
+            "and weights that trim= caps are not: the standard errors are then too small. Use "
+            f"cov_type={remedy}, or no cap."
+        ]
+
+    @property
     def left_out(self) -> bool:
         """Whether the covariance measures each residual against the fit without its row."""
         return self.covariance == "HC3"

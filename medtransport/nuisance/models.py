@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from ..design.sample import Target
 from ..equations.blocks import Block, Side
 from ..equations.newton import Basis
 from ..equations.tracked import Tracked
+from ..errors import for_each
 from .coefficients import Coefficients
 from .crossfit import CrossFitted
+from .everyone import LearnedShares, Shares
 from .folds import Learning
 from .mediator import Discrete, Normal, Predictor
 from .parametric import Parametric
@@ -49,14 +51,21 @@ class Nuisance:
 
     def get(self, name: str) -> Predictor | None:
         if name not in self.used:
-            owner = {"target_share": self.target}.get(name, self.target.host)
+            owner = {"target_share": self.target}.get(name, self.target.hosts)
             key = (name, owner) if name in _DEPEND_ON_TARGET else name
             if key not in self._fitted:
                 self._fitted[key] = self._fit(define(name, self.data, self.target))
             self.used[name] = model = self._fitted[key]
             if model is not None:
-                self._check_support(model)
+                self._check_support(model.setup, model)
         return self.used[name]
+
+    def check(self, name: str, by_glm: bool) -> None:
+        """Raise as `get` would for any study, without a slow fit that no study can fail."""
+        if by_glm and name != "membership":
+            self.get(name)
+        elif (setup := define(name, self.data, self.target)).groups:
+            self._check_support(setup)
 
     def __getitem__(self, name: str) -> Predictor:
         """A model that always has something to fit."""
@@ -93,27 +102,31 @@ class Nuisance:
     def _fit(self, setup: ModelSetup) -> Predictor | None:
         if not setup.groups:
             return None
+        everyone = setup.name == "membership" and self.target.host is None
         if self.learning is not None and self.learning.covers(setup.name):
-            return CrossFitted(setup, self.learning)
-        return Parametric(setup)
+            return (LearnedShares if everyone else CrossFitted)(setup, self.learning)
+        return Shares(setup) if everyone else Parametric(setup, self.support.lenient)
 
-    def _check_support(self, model: Predictor) -> None:
-        setup, sample = model.setup, self.data.sample
+    def _check_support(self, setup: ModelSetup, model: Predictor | None = None) -> None:
+        sample = self.data.sample
         if setup.name == "membership":
             groups = [[study] for study in range(sample.n_sources)]
         elif setup.name in ("outcome", "mediator"):
             groups = setup.groups
         else:
             return
-        for number, group in enumerate(groups):
+
+        def check(number: int) -> None:
+            group = groups[number]
             if isinstance(model, Parametric) and not setup.members:
                 basis = model.bases[number]
             else:
                 rows = setup.rows(group)
                 basis = Basis.of(setup.design.build(rows), sample.weight[rows])
             mediators = self._mediator_probes if basis.aliased and setup.name == "outcome" else None
-            for study in group:
-                self.support.check(setup.design, basis, study, mediators=mediators)
+            for_each(partial(self.support.check, setup.design, basis, mediators=mediators), group)
+
+        for_each(check, range(len(groups)))
 
     @cached_property
     def _mediator_probes(self) -> dict[str, Array]:

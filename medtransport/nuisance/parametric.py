@@ -10,9 +10,11 @@ import numpy as np
 from .._types import Array
 from ..equations.blocks import Block
 from ..equations.leverage import sum_clusters
+from ..errors import STUDIES, DataError, Failure, StudyError, for_each
 from .coefficients import Coefficients
 from .fit import Fit, fit_model
 from .setups import ModelSetup
+from .support import check_rows
 
 # Firth's full penalty pulls risks towards a half. That steadies a weight, but in Q it is bias.
 _OUTCOME_PENALTY = 0.2
@@ -25,12 +27,10 @@ class Parametric(Coefficients):
     own log odds, so the one fit hands a different equation to each.
     """
 
-    def __init__(self, setup: ModelSetup) -> None:
-        self.setup = setup
+    def __init__(self, setup: ModelSetup, resampled: bool = False) -> None:
+        self.setup, self._resampled = setup, resampled
         self.rows = [setup.rows(group) for group in setup.groups]
-        self.fits = [
-            self._fit(group, rows) for group, rows in zip(setup.groups, self.rows, strict=True)
-        ]
+        self.fits = for_each(self._fit_or_refuse, range(len(setup.groups)))
         width = len(setup.design.names)
         equations = len(setup.classes) - 1 if setup.family.multinomial and not setup.members else 1
         coef = np.zeros((len(setup.data.sample.labels), equations, width))
@@ -43,10 +43,23 @@ class Parametric(Coefficients):
                 self.sources[study] = number, slice(start, start + equations * width)
                 self.coef[study].flat = self.fits[number].coef.ravel()[self.sources[study][1]]
 
-    def _fit(self, group: list[int], rows: Array) -> Fit:
-        setup = self.setup
-        design, response = setup.design.build(rows), setup.response[rows]
+    def _fit_or_refuse(self, number: int) -> Fit:
+        setup, rows, group = self.setup, self.rows[number], self.setup.groups[number]
+        design = setup.design.build(rows)
+        # A resample repeats rows, and so has fewer distinct ones than the study.
+        if setup.name in ("outcome", "mediator") and not self._resampled:
+            check_rows(setup.data.sample, rows, design, setup.name)
+        try:
+            return self._fit(group, rows, design)
+        except DataError as error:
+            if len(group) > 1:
+                raise
+            problem = str(error).replace(setup.data.sample.name(group), STUDIES)
+            label = setup.data.sample.labels[group[0]]
+            raise StudyError([Failure(label, problem, setup.name)]) from None
 
+    def _fit(self, group: list[int], rows: Array, design: Array) -> Fit:
+        setup, response = self.setup, self.setup.response[rows]
         penalty = _OUTCOME_PENALTY if setup.name == "outcome" else 1.0
 
         def fit(weight: Array) -> Fit:

@@ -9,13 +9,15 @@ import numpy as np
 from .._types import Array
 from ..design.families import Family
 from ..equations.blocks import Block, RowFunction, RowSets, Side, gather
+from ..equations.newton import Basis
 from ..equations.steps import Regression
 from ..equations.tracked import Tracked
+from ..errors import for_each
 from .crossfit import within_range
 from .folds import Learning, folds_of, training_rows
 from .learner import Trained, resolve_learner
 from .models import Nuisance
-from .support import check_range
+from .support import check_range, check_rows
 
 
 def regression_for_b(nuisance: Nuisance, sets: RowSets, family: Family) -> ByRegression:
@@ -23,6 +25,24 @@ def regression_for_b(nuisance: Nuisance, sets: RowSets, family: Family) -> ByReg
     if nuisance.learning is not None and nuisance.learning.covers("mediator"):
         return ByLearner(nuisance, sets, family, nuisance.learning)
     return ByRegression(nuisance, sets, family)
+
+
+def check_regression(nuisance: Nuisance) -> None:
+    """Raise for the studies in which the regression for b would be refused."""
+    sample, design = nuisance.data.sample, nuisance.data.designs["sequential"]
+
+    def check(cell: tuple[int, ...]) -> None:
+        rows = sample.rows(cell[0], sample.has_mediator, cell[1])
+        _check_arm(nuisance, rows, cell[1], Basis.of(design.build(rows), sample.weight[rows]))
+
+    for_each(check, np.ndindex(sample.n_sources, 2))
+
+
+def _check_arm(nuisance: Nuisance, rows: Array, arm: int, basis: Basis) -> None:
+    sample, design = nuisance.data.sample, nuisance.data.designs["sequential"]
+    if not nuisance.support.lenient and len(rows) <= len(design.names):
+        check_rows(sample, rows, design.build(rows), "sequential")
+    nuisance.support.check(design, basis, int(sample.study[rows[0]]), (arm,))
 
 
 class ByRegression:
@@ -35,12 +55,15 @@ class ByRegression:
     def __call__(self, q: RowFunction) -> RowFunction:
         arms = self.sets.mediator_arms
         regression = Regression(self.sets, arms, self.family, q, self.features)
-        for blocks, basis in zip(arms, regression.bases, strict=True):
-            arm = blocks[0].arms(Side.MEDIATOR).item()
-            self.nuisance.support.check(self.design, basis, blocks[0].study, (arm,))
+        for_each(self._check, zip(arms, regression.bases, strict=True))
         return lambda block: check_range(
             regression.predict(block), block, self.family, "the regression for b"
         )
+
+    def _check(self, arm: tuple[list[Block], Basis]) -> None:
+        blocks, basis = arm
+        rows = np.concatenate([block.rows for block in blocks])
+        _check_arm(self.nuisance, rows, blocks[0].arms(Side.MEDIATOR).item(), basis)
 
     def features(self, block: Block) -> Array:
         side = Side.MEDIATOR

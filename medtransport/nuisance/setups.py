@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,8 +82,8 @@ def define(name: str, data: ModelData, target: Target) -> ModelSetup:
         lacking = sample.count(among & ~observed & (sample.weight > 0))
         return by_study(observed * 1.0, logit, among, [s for s in candidates if lacking[s]])
 
-    def membership(first: int, among: Array) -> ModelSetup:
-        members = [first, *(study for study in sources if study != first)]
+    def membership(first: Iterable[int], among: Array) -> ModelSetup:
+        members = list(dict.fromkeys([*first, *sources]))
         position = np.zeros(len(sample.labels), int)
         position[members] = np.arange(len(members))
         classes = tuple(sample.labels[study] for study in members)
@@ -94,14 +94,15 @@ def define(name: str, data: ModelData, target: Target) -> ModelSetup:
         )
 
     def share(inside: Array) -> ModelSetup:
-        # Every study reads the host's fit, so they form one group although only it has rows.
-        host = (sample.study == target.host) & (sample.weight > 0)
+        # Every study reads the hosts' fit, so they form one group although only those have rows.
+        host = in_host & (sample.weight > 0)
         everyone = [list(range(len(sample.labels)))] if not inside[host].all() else []
         return ModelSetup(
             name, data, data.designs["membership"], inside * 1.0, logit, host, everyone
         )
 
-    in_host = sample.study == target.host
+    in_host = np.isin(sample.study, target.hosts)
+    outside_sources = sample.study >= sample.n_sources
     match name:
         case "outcome":
             outcome = data.outcome
@@ -124,13 +125,19 @@ def define(name: str, data: ModelData, target: Target) -> ModelSetup:
             return missingness(sample.has_mediator, sample.is_source, sources)
         case "outcome_missing":
             return missingness(sample.has_outcome, sample.has_mediator, sample.outcome_studies)
+        case "membership" if target.host is None:
+            return membership(target.hosts, in_host)
         case "membership":
-            pure_target = in_host & (target.host >= sample.n_sources)
-            return membership(target.host, sample.is_source | pure_target)
+            return membership(target.hosts, sample.is_source | (in_host & outside_sources))
         case "membership_given_mediator":
-            return membership(0, sample.has_mediator)
+            return membership((), sample.has_mediator)
         case "target_share":
             return share(target.population)
+        case "source_share" if target.host is None:
+            # Membership is that of a whole study here, so each has its own share in the two arms.
+            others = sample.count(~sample.is_source & (sample.weight > 0))
+            groups = [[study] for study in sources if others[study]]
+            return replace(share(sample.is_source), groups=groups)
         case "source_share":
-            return share(sample.is_source | (target.host >= sample.n_sources))
+            return share(sample.is_source | outside_sources)
     raise KeyError(name)

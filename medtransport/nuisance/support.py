@@ -8,14 +8,16 @@ from .._types import Array
 from ..design.families import Family
 from ..design.matrix import Design
 from ..design.model_data import ModelData
-from ..design.sample import Target
+from ..design.sample import Sample, Target
 from ..equations.blocks import Block
 from ..equations.newton import Basis
 from ..equations.tracked import Tracked
-from ..errors import DataError, listing
+from ..errors import STUDIES, DataError, Failure, StudyError, listing
 
 _CHUNK = 20_000
 _MANY_LEVELS = 10
+# To keep a study with fewer rows, all the others would have to give up most of their terms.
+_WORTH_SHARING = 6
 # The outermost quadrature nodes lie ten standard deviations out, and weigh nothing.
 _NEGLIGIBLE_MASS = 1e-6
 
@@ -60,29 +62,58 @@ class Support:
         if self.lenient and not any(design.reads[j] <= contrast for j in needed):
             self.lapses += 1
             return
-        raise DataError(
-            f"Positivity fails in {sample.name([study])}: the target "
-            f"{listing([self.target.label])} needs values of {listing(columns)} that the rows "
-            f"behind its {design.formula.argument} model do not have, so "
-            f"{listing(design.names[j] for j in needed)} cannot be estimated there. This affects "
-            f"{gaps.any(axis=0).sum():,} of the target's {len(rows):,} rows. "
-            f"{self._remedy(columns)}"
+        model = design.formula.argument
+        seen = [spec.outcome.name] if model == "outcome" else spec.mediators
+        fitted = " there" if model == "membership" else f" there with {listing(seen)} observed"
+        if len(arms) == 1:
+            level = sample.columns[spec.treatment].label(sample.arm_values[arms[0]])
+            fitted += f" and {spec.treatment} = {level!r}"
+        # Where the study is itself the target, it has the values; only the fitted rows lack them.
+        own = study == self.target.host
+        who = (
+            "the study as a whole has"
+            if own
+            else f"the target {listing([self.target.label])} needs"
         )
+        problem = (
+            f"Positivity fails in {STUDIES}: {who} values of {listing(columns)} that the rows"
+            f"{fitted} do not have, so {listing(design.names[j] for j in needed)} cannot be "
+            f"estimated in the {model} model. This affects {gaps.any(axis=0).sum():,} of the "
+            f"target's {len(rows):,} rows.{self._hint(columns)}"
+        )
+        raise StudyError([Failure(sample.labels[study], problem, model, tuple(columns))])
 
-    def _remedy(self, columns: list[str]) -> str:
+    def _hint(self, columns: list[str]) -> str:
         spec = self.data.spec
         if {spec.treatment, *spec.mediators} & set(columns):
-            return (
-                "A level may be absent there, or the treatment may determine the mediator. Merge "
-                "rare levels, drop the term, or let the studies share it."
-            )
+            return " A level may be absent there, or the treatment may determine the mediator."
         for name in columns:
             if (count := len(self.data.sample.columns[name].levels or ())) > _MANY_LEVELS:
                 return (
-                    f"Column {name!r} was read as {count} categories: convert it to numbers if it "
+                    f" Column {name!r} was read as {count} categories: convert it to numbers if it "
                     "is a quantity or a date, and otherwise merge its rare levels."
                 )
-        return "Merge rare levels, narrow the target, or remove the study."
+        return " Merging rare levels may help."
+
+
+def check_rows(sample: Sample, rows: Array, design: Array, model: str) -> None:
+    """Refuse a study whose rows a fit would reproduce exactly, which leaves it no variance."""
+    study = sample.study[rows]
+    counts = np.bincount(study)
+    if counts[study].min() > len(design):
+        return
+    share = sample.weight[rows] / sample.weight[rows].sum()
+    leverage = share * ((Basis.of(design, share).transform.T @ design) ** 2).sum(axis=0)
+    left_over = counts - np.bincount(study, leverage)
+    problem = (
+        f"There are too few rows in {STUDIES} for the {model} model, which has as many "
+        "coefficients there as rows and so no variance."
+    )
+    if len(exact := np.flatnonzero((counts > 0) & (left_over < 1e-6))):
+        raise StudyError(
+            Failure(sample.labels[s], problem, model if counts[s] >= _WORTH_SHARING else "")
+            for s in exact
+        )
 
 
 def check_range(mean: Tracked, block: Block, family: Family, source: str) -> Tracked:

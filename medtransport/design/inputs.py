@@ -1,0 +1,41 @@
+"""What a model was given to read, which related models and a refusal's remedies read again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .intake import Sampling, read_sample
+from .model_data import ModelData, build_data
+from .specification import Specification, specify
+from .table import Table
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The frames, formulas and options that decide the checked data."""
+
+    table: Table
+    spec: Specification
+    #: Labels of studies in the table, or None for everyone in the data.
+    targets: tuple[Any, ...]
+    sampling: Sampling
+    family: Any
+    mediator_family: Any
+    fused: bool = False
+
+    def read(self) -> ModelData:
+        sample = read_sample(self.table, self.spec, self.targets, self.sampling)
+        if self.fused:
+            sample = sample.fused(self.spec.study)
+        return build_data(self.spec, sample, self.family, self.mediator_family)
+
+    def with_formulas(self, changes: Mapping[str, str]) -> Inputs:
+        """The same inputs with some formulas rewritten, and the defaults filled in afresh."""
+        spec = self.spec
+        given = {name: f for name, f in spec.formulas.items() if name not in spec.filled}
+        texts = {name: str(formula) for name, formula in given.items()} | dict(changes)
+        scopes = (e.scope for f in given.values() for e in (*f.left, *f.expressions))
+        namespace = {name: value for scope in scopes for name, value in scope.items()}
+        return replace(self, spec=specify(texts, self.table, namespace, spec.treatment, spec.study))
