@@ -3,6 +3,7 @@
 import sys
 
 from . import datasets
+from .conventional import saving as _saving  # noqa: F401  (lets `load` read its kind)
 from .conventional.results import ConventionalResults
 from .diagnostics import Diagnostics
 from .errors import DataError, PositivityWarning, SpecificationError
@@ -16,7 +17,10 @@ from .results.grid import EffectGrid
 from .results.hypotheses import WaldTest
 from .results.imputation import pool_imputations
 from .results.loading import load
+from .results.paths import PathResults
 from .results.pooled import PooledEffect, RandomEffects
+from .results.probed import EValue
+from .results.sensitivity import Sensitivity, TippingPoint
 from .results.study_summary import StudySummary
 from .results.targets import TargetResults
 from .sites.centre import from_summaries
@@ -32,16 +36,20 @@ __all__ = [
     "ConventionalResults",
     "DataError",
     "Diagnostics",
+    "EValue",
     "EffectGrid",
     "MetaMediation",
     "MonteCarloResults",
+    "PathResults",
     "PooledEffect",
     "PositivityWarning",
     "RandomEffects",
     "Results",
+    "Sensitivity",
     "SpecificationError",
     "StudySummary",
     "TargetResults",
+    "TippingPoint",
     "WaldTest",
     "datasets",
     "from_summaries",

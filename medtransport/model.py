@@ -25,6 +25,7 @@ from .estimators.methods import METHODS
 from .estimators.options import Options
 from .results.comparison import Comparison
 from .results.fit import Results
+from .results.paths import PathResults, fit_paths
 from .results.targets import TargetResults
 
 
@@ -56,6 +57,10 @@ class MetaMediation:
         propensity_given_mediator: str | None = None,
         membership_given_mediator: str | None = None,
         sequential: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        censoring: str | None = None,
+        exposure: str | None = None,
         family: Any = None,
         mediator_family: Any = None,
         integration: str | None = None,
@@ -74,7 +79,8 @@ class MetaMediation:
         Parameters
         ----------
         outcome : str
-            The outcome given the treatment, mediators and covariates (Q).
+            The outcome given the treatment, mediators and covariates (Q). Its left side may be
+            ``Surv(time, event)``, or ``successes + failures``.
         mediator : str
             The mediator given the treatment and covariates (f). ``"m1 + m2 ~ ..."`` names
             several, which count as observed where all are.
@@ -99,6 +105,16 @@ class MetaMediation:
             One-sided formula for the regression for b, which implies regression integration. The
             default has the covariate terms of `mediator` and `outcome`, and multiplies the former
             by each covariate that interacts with a mediator.
+        horizon : float, optional
+            For ``Surv``, the time by which the event is counted.
+        measure : {"risk", "rmst"}, optional
+            For ``Surv``: the risk by the horizon, which is the default, or the restricted mean
+            survival time.
+        censoring : str, optional
+            For ``Surv``, a one-sided formula for the Cox model of censoring. The default has the
+            mediators and the covariates.
+        exposure : str, optional
+            A column of time at risk. The outcome is then a count, and the effects are on its rate.
         family : str or statsmodels family, optional
             ``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"gamma"``, each with its canonical
             link, or a family with any link. The default is binomial for an outcome with two
@@ -139,11 +155,13 @@ class MetaMediation:
             "propensity_given_mediator": propensity_given_mediator,
             "membership_given_mediator": membership_given_mediator,
             "sequential": sequential,
+            "censoring": censoring,
         }
         table = Table.of(data)
         unnamed = study is None and membership is None and not table.labelled
         table = table.as_one_study() if unnamed else table
-        spec = specify(formulas, table, caller_namespace(), treatment, study)
+        of_outcome: dict[str, Any] = {"horizon": horizon, "measure": measure, "exposure": exposure}
+        spec = specify(formulas, table, caller_namespace(), treatment, study, **of_outcome)
         if isinstance(target, Iterable) and not (is_frame(target) or isinstance(target, str)):
             raise SpecificationError(
                 "target must be one study's label or one frame of covariates. For several, use "
@@ -300,6 +318,21 @@ class MetaMediation:
             data = given.read()
             data = replace(data, sample=replace(data.sample, targets=data.sample.targets[:-1]))
             return _fit_jointly(data, settings, method, {name: str(name) for name in named})
+
+    def fit_paths(self, method: str = "tmle", **options: Any) -> PathResults:
+        """Split the indirect effect into the path that starts at each mediator.
+
+        The left side of the mediator formula gives their causal order.
+
+        Parameters
+        ----------
+        method : {"tmle", "onestep", "gformula"}
+        **options
+            As in `fit`.
+        """
+        settings = self._options.given(options)
+        with _fitting(self._input, settings, [method]):
+            return fit_paths(self._data, settings, method)
 
     def conventional(self, method: str = "tmle", **options: Any) -> ConventionalResults:
         """Set three conventional meta-analyses of the indirect effect beside the transported one.

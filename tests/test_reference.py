@@ -8,7 +8,8 @@ from tests.cases import case, frame
 
 NAMES = [
     "binary", "continuous", "quadrature", "count", "target_is_source", "star",
-    "regression", "regression_linear", "two_mediators", "survey",
+    "regression", "regression_linear", "two_mediators", "survey", "risk", "rmst", "rate",
+    "everyone",
 ]  # fmt: skip
 FITS = [
     pytest.param(name, fit, id="-".join([name, *map(str, fit["options"].values())]))
@@ -23,8 +24,9 @@ def test_matches_reference(name, expected):
     model = mt.MetaMediation.from_formula(data=frame(name), **reference["model"])
     result = model.fit(**{"cov_type": "sandwich"} | expected["options"])
     grid = result.effect("nie")
-    assert list(grid.table.index) == reference["outcome_studies"]
-    assert list(grid.table.columns) == reference["mediator_studies"]
+    if "outcome_studies" in reference:
+        assert list(grid.table.index) == reference["outcome_studies"]
+        assert list(grid.table.columns) == reference["mediator_studies"]
     np.testing.assert_allclose(result.theta, expected["theta"], rtol=1e-6)
     np.testing.assert_allclose(np.sqrt(np.diag(result.cov_theta)), expected["theta_se"], rtol=1e-5)
     np.testing.assert_allclose(np.ravel(grid.bse), expected["nie_se"], rtol=1e-5)

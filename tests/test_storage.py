@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import medtransport.conventional.saving  # noqa: F401
 from medtransport.errors import DataError
 from medtransport.inference.covariance import Covariance
 from medtransport.io.files import atomic_write
@@ -18,7 +17,7 @@ from medtransport.results.imputation import pool_imputations
 from medtransport.results.loading import load
 from medtransport.results.saving import Saved
 from tests.cases import build, frame
-from tests.estimators.test_paths import fit_paths, two
+from tests.estimators.test_paths import two
 from tests.grids import factored_results, make_record, make_results, make_theta, reference_grid
 
 SAMPLE = Path(__file__).parent / "formats" / "results-v1.zip"
@@ -55,7 +54,7 @@ KINDS = {
     "subgroups": lambda: build().fit_subgroups("age > 0", "gformula"),
     "intervals as labels": by_age,
     "targets": lambda: build().fit_targets({2: "s1", "2": "target"}, "gformula"),
-    "paths": lambda: fit_paths(two(), "gformula"),
+    "paths": lambda: two().fit_paths("gformula"),
     "sensitivity": lambda: build().fit("gformula").sensitivity(values=[-0.2, 0.5]),
     "grid": lambda: build().fit("gformula").effect("nie", "ratio"),
     "proportions": lambda: make_results().effect("prop_mediated"),

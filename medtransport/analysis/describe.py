@@ -28,7 +28,9 @@ def describe_fit(
     doubts = tuple(dict.fromkeys([*doubts, *options.doubts]))
     sizes = [*shared, *map(sample.counts, range(len(shared), len(sample.labels)))]
     counts = [
-        StudyCounts(**vars(sizes[s]), label=label, is_target=s in target.hosts)
+        StudyCounts(
+            **vars(sizes[s]), label=label, is_target=s in target.hosts, **_follow_up(data, s)
+        )
         for s, label in enumerate(sample.labels)
         if s < sample.n_sources or s in target.hosts
     ]
@@ -37,6 +39,7 @@ def describe_fit(
         counts.append(StudyCounts(others, 0, 0, label="(other arms)", is_target=True))
     if len(target.rows) != sum(study.rows for study in counts if study.is_target):
         settings = {**settings, "Target rows": f"{len(target.rows):,}"}
+    settings = (spec.form.settings if spec.form else {}) | settings
     control, treated = (str(sample.columns[spec.treatment].label(x)) for x in sample.arm_values)
     mediator = data.mediator if options.integration == "density" else None
     return FitDescription(
@@ -69,6 +72,16 @@ def _filled_in(data: ModelData, options: Options) -> list[str]:
         names = [name for name in names if not name.startswith("membership")]
     filled = [f"{name}={str(spec.formulas[name])!r}" for name in names if name in spec.filled]
     return [f"These formulas were filled in: {', '.join(filled)}."] if filled else []
+
+
+def _follow_up(data: ModelData, study: int) -> dict[str, int]:
+    follow_up, span = data.outcome.follow_up, data.sample.span(study)
+    if follow_up is None:
+        return {}
+    return {
+        "events": int(follow_up.event[span].sum()),
+        "censored": int(follow_up.censored[span].sum()),
+    }
 
 
 def describe_options(

@@ -13,6 +13,7 @@ from ..report import sections
 from ..report.frames import tidy
 from ..report.tables import ShowsSummary, Summary
 from ..results.fit import Results
+from ..results.saving import Saved
 from ..synthesis.estimates import Estimates
 from ..synthesis.reml import RemlFit
 from .within import Reported
@@ -50,7 +51,7 @@ class Approach:
     obstacle: str = ""
 
 
-class ConventionalResults(ShowsSummary):
+class ConventionalResults(ShowsSummary, Saved):
     """The indirect effect by three conventional meta-analyses, beside the transported one."""
 
     def __init__(

@@ -41,13 +41,15 @@ def alone(data: ModelData, study: int) -> ModelData:
     ).as_own_target()
     mediator = data.mediator and data.mediator.family
     # An outcome such as standardize(y) must keep the scale that it has among all studies.
-    outcome = replace(data.outcome, values=data.outcome.values[rows])
+    outcome = data.outcome.take(rows)
     return replace(build_data(spec, own, outcome.family, mediator), outcome=outcome)
 
 
 def mediator_scores(data: ModelData) -> tuple[Array, list[str]]:
     """The mediator as one number per row, with a sentence if that took a choice."""
     left, response = data.spec.formulas["mediator"].left, data.mediator
+    if data.outcome.follow_up is not None:
+        raise DataError("A time to an event is censored, and so has no plain slope or correlation.")
     if len(left) > 1:
         raise DataError("There are several mediators, and so no single path.")
     if response is not None:

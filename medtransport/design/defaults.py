@@ -35,6 +35,15 @@ class Defaults:
         mediators = ((expression,) for expression in self.mediator.left)
         return _distinct([*mediators, *formula.terms, *self._covariates(self.mediator.terms)])
 
+    def censoring(self) -> tuple[Term, ...]:
+        """For G: the mediators and the covariates, as main effects."""
+        factors = [e for e in self.outcome.expressions if self.mediators >= {*e.columns}]
+        factors += [
+            e for e in self.mediator.left if not any(e.columns == f.columns for f in factors)
+        ]
+        factors += [factor for term in self.covariates() for factor in term]
+        return _distinct([(), *((factor,) for factor in factors)])
+
     def sequential(self) -> tuple[Term, ...]:
         """For b: the terms that it has, in one study and arm, when Q and f are linear."""
         modifiers = self._covariates(

@@ -38,4 +38,5 @@ class Inputs:
         texts = {name: str(formula) for name, formula in given.items()} | dict(changes)
         scopes = (e.scope for f in given.values() for e in (*f.left, *f.expressions))
         namespace = {name: value for scope in scopes for name, value in scope.items()}
-        return replace(self, spec=specify(texts, self.table, namespace, spec.treatment, spec.study))
+        roles, more = (spec.treatment, spec.study), spec.form.arguments if spec.form else {}
+        return replace(self, spec=specify(texts, self.table, namespace, *roles, **more))

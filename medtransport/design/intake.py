@@ -204,8 +204,6 @@ class _Intake:
         self.named = [ordered.index(label) for label in dict.fromkeys(wanted)]
         self.targets = [ordered.index(label) for label in wanted + everyone]
         spanned = tuple(sorted(map(ordered.index, everyone)))
-        if len(spanned) > 1:
-            raise SpecificationError("With several studies, name the population with target=.")
         self.populations = [
             ("everyone", spanned) if x is None else (x, (ordered.index(x),)) for x in named
         ]

@@ -16,6 +16,8 @@ from .factor import Factor
 from .formula import Formula
 from .limits import MAX_COLUMNS
 
+_INTERCEPT = np.ones((1, 1))
+
 
 class Design:
     """The right side of a formula, ready to be built for any rows and counterfactual values.
@@ -52,11 +54,11 @@ class Design:
     def build(self, rows: Array, settings: Mapping[str, Array] | None = None) -> Array:
         """The transposed matrix, ``[..., column, row]``, with a leading axis per setting's axis."""
         values = {name: f.at(rows, settings or {}) for name, f in self.factors.items()}
-        leading = np.broadcast_shapes(*(value.shape[:-2] for value in values.values()))
+        leading = np.broadcast_shapes(*{value.shape[:-2] for value in values.values()})
         matrix = np.empty((*leading, len(self.names), len(rows)))
         start = 0
         for product in self._products:
-            run = np.ones((1, 1))
+            run = _INTERCEPT
             for position, (name, contrast) in enumerate(product):
                 lines = values[name]
                 if contrast is not None:

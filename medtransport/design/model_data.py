@@ -52,7 +52,7 @@ def build_data(spec: Specification, sample: Sample, family: Any, mediator: Any) 
     factors = {e.name: evaluate(e, sample) for e in spec.expressions}
     for factor in factors.values():
         _refuse_identifier(factor, sample)
-    outcome = read_outcome(_left_side(spec.outcome, sample), family, sample)
+    outcome = outcome_of(spec, sample, family)
     response = _mediator(spec, sample, mediator)
     data = assemble(spec, sample, factors, outcome, response)
     notes = remarks.on_models(spec, sample, outcome, response, inferred=mediator is None)
@@ -128,6 +128,13 @@ def _check_size(designs: dict[str, Design], spec: Specification, sample: Sample)
         # A fit holds about three copies of its design.
         what = f"Fitting the {name} model's {columns:,} columns to {rows:,} rows"
         check_memory(3 * rows * columns, what, "Merge levels or drop terms.")
+
+
+def outcome_of(spec: Specification, sample: Sample, family: Any) -> Response:
+    if spec.form is None:
+        return read_outcome(_left_side(spec.outcome, sample), family, sample)
+    parts = [_left_side(part, sample) for part in spec.form.parts]
+    return spec.form.read(spec.outcome.name, parts, family, sample)
 
 
 def _left_side(expression: Expression, sample: Sample) -> Column:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,15 @@ from ..errors import DataError, listing
 from .columns import Column
 from .families import Family, mediator_family, outcome_family
 from .sample import Sample
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each row's time until the horizon, and whether the event or censoring ended it sooner."""
+
+    time: Array
+    event: Array
+    censored: Array
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,19 @@ class Response:
     support: Array | None = None
     #: What the user calls the values that are coded 0, 1, ...
     classes: tuple[Any, ...] = ()
+    #: An exposure or a number of trials, which weights the fit of this model alone.
+    weight: Array | float = 1.0
+    #: For a time to an event. A censored row counts as observed, although its value is NaN.
+    follow_up: FollowUp | None = None
+
+    @property
+    def known(self) -> Array:
+        return ~np.isnan(self.values)
+
+    def take(self, rows: Array) -> Response:
+        follow_up = self.follow_up and FollowUp(*(x[rows] for x in vars(self.follow_up).values()))
+        weight = np.broadcast_to(self.weight, len(self.values))[rows]
+        return replace(self, values=self.values[rows], weight=weight, follow_up=follow_up)
 
     def coding_note(self, role: str) -> list[str]:
         if len(self.classes) != 2 or self.classes == (0, 1):
@@ -34,8 +56,8 @@ class Response:
         return [f"For the {role} {self.name!r}, {one!r} counts as 1 and {zero!r} as 0."]
 
 
-def read_outcome(column: Column, family: Any, sample: Sample) -> Response:
-    """Code the outcome and check it against its family's range."""
+def read_outcome(column: Column, family: Any, sample: Sample, recode: bool = True) -> Response:
+    """Check the outcome against its family's range, and `recode` two values as 0 and 1."""
     column.refuse_numbers_as_text()
     column = column.as_numbers()
     distinct = column.distinct()
@@ -49,7 +71,7 @@ def read_outcome(column: Column, family: Any, sample: Sample) -> Response:
     family = outcome_family(family or ("binomial" if len(distinct) == 2 else "gaussian"))
     values, classes = column.values, tuple[Any, ...]()
 
-    if len(distinct) == 2 and (family.most_classes or column.levels is not None):
+    if recode and len(distinct) == 2 and (family.most_classes or column.levels is not None):
         values = np.where(column.present, values == distinct[1], np.nan)
         classes = tuple(map(column.label, distinct))
     if (outside := family.excludes(values)).any():

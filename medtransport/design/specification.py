@@ -11,6 +11,7 @@ import patsy
 from ..errors import SpecificationError, listing, suggestion
 from .defaults import Defaults
 from .formula import Expression, Formula, Parser, quoted
+from .outcome_forms import OutcomeForm, Survival, parse_outcome
 from .table import Table
 
 TWO_SIDED = ("outcome", "mediator", "propensity", "membership")
@@ -26,9 +27,10 @@ _FORBIDDEN = {
     "propensity_given_mediator": ("outcome", "treatment"),
     "membership_given_mediator": ("outcome", "treatment", "study"),
     "sequential": ("outcome", "mediator"),
+    "censoring": ("outcome",),
 }
-#: The formulas that have a fit of their own. That for b is fitted anew for each version of Q.
-MODELS = tuple(name for name in _FORBIDDEN if name != "sequential")
+#: The formulas whose fit predicts. That for b is fitted anew for each version of Q.
+MODELS = tuple(name for name in _FORBIDDEN if name not in ("sequential", "censoring"))
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Specification:
     doubts: tuple[str, ...] = ()
     #: The formulas that the user left out.
     filled: tuple[str, ...] = ()
+    #: For an outcome that takes two columns.
+    form: OutcomeForm | None = None
 
     def __post_init__(self) -> None:
         roles = self.roles
@@ -90,9 +94,10 @@ class Specification:
         """The columns of a left side, less covariates such as that in ``I(y - baseline)``."""
         models = (name for name in self.formulas if argument in _FORBIDDEN[name])
         covariates = {column for name in models for column in self.formulas[name].columns}
+        left = self.form.parts if self.form and argument == "outcome" else None
         found = (
             [column for column in e.columns if column not in covariates] or e.columns
-            for e in self.formulas[argument].left
+            for e in left or self.formulas[argument].left
         )
         return list(dict.fromkeys(column for columns in found for column in columns))
 
@@ -136,10 +141,12 @@ def specify(
     namespace: Mapping[str, Any],
     treatment: str | None = None,
     study: str | None = None,
+    **of_outcome: Any,
 ) -> Specification:
     """Parse the formulas of an analysis and fill in the defaults.
 
-    With labelled frames, the study column need not exist, and need not be named.
+    With labelled frames, the study column need not exist, and need not be named. `of_outcome`
+    goes to `parse_outcome`.
     """
     columns = table.names
     if table.labelled:
@@ -149,16 +156,17 @@ def specify(
                 study += "_"
         columns += [study] if isinstance(study, str) else _left_names(texts.get("membership"))
     parser = Parser(columns, namespace)
-    formulas = {
+    outcome, form = parse_outcome(parser, texts.get("outcome"), **of_outcome)
+    formulas = {"outcome": outcome} | {
         name: parser.parse(name, texts.get(name), two_sided=name in TWO_SIDED)
-        for name in _FORBIDDEN
-        if texts.get(name) is not None or name in ("outcome", "mediator")
+        for name in list(_FORBIDDEN)[1:]
+        if texts.get(name) is not None or name == "mediator"
     }
-    if len(formulas["outcome"].left) > 1:
-        raise SpecificationError("The outcome formula must have one outcome on its left side.")
+    if "censoring" in formulas and not isinstance(form, Survival):
+        raise SpecificationError("censoring= needs the outcome 'Surv(time, event) ~ ...'.")
     treatment = _role("treatment", treatment, formulas.get("propensity"), columns)
     study = _role("study", study, formulas.get("membership"), columns)
-    spec = Specification(formulas, treatment, study)
+    spec = Specification(formulas, treatment, study, form=form)
     formulas, doubts = _filled_in(spec, parser, table), parser.doubts
     lost = [x for x in spec.covariates(["outcome"]) if x not in formulas["sequential"].columns]
     if lost and "sequential" in spec.formulas:
@@ -192,7 +200,10 @@ def _filled_in(spec: Specification, parser: Parser, table: Table) -> dict[str, F
         "membership_given_mediator": defaults.given_mediator(formulas["membership"]),
         "sequential": defaults.sequential(),
     }
-    return {name: formulas.get(name) or Formula(name, (), one_sided[name]) for name in _FORBIDDEN}
+    if isinstance(spec.form, Survival):
+        one_sided["censoring"] = defaults.censoring()
+    formulas = {name: Formula(name, (), terms) for name, terms in one_sided.items()} | formulas
+    return {name: formulas[name] for name in _FORBIDDEN if name in formulas}
 
 
 def _left_names(text: object) -> list[str]:

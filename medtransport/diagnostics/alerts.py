@@ -11,6 +11,7 @@ from .invariance import invariance_note
 from .reach import extrapolation_message
 from .unused_outcomes import UnusedOutcomes
 
+_SMALL = 100
 # The test depends on neither the method, the options nor the target.
 _TESTED: WeakKeyDictionary[ModelData, tuple[str | None, str | None]] = WeakKeyDictionary()
 
@@ -22,7 +23,23 @@ def alerts(t: Transport, method: str) -> tuple[list[str], list[str]]:
         unused = UnusedOutcomes(data)
         _TESTED[data] = unused.obstacle, unused.message()
     untested, failed = _TESTED[data]
-    notes, doubts = [untested, invariance_note(t, method)], [failed]
+    notes, doubts = [untested, invariance_note(t, method)], [failed, _small_studies(t)]
     if not METHODS[method].weights:  # the others have the positivity warning
         doubts.append(extrapolation_message(data, t.nuisance.target))
     return list(filter(None, notes)), list(filter(None, doubts))
+
+
+def _small_studies(t: Transport) -> str | None:
+    """A warning if a large-sample covariance is used on small studies."""
+    sample, kind = t.data.sample, t.options.covariance
+    small = sample.outcome_studies[
+        sample.count(sample.has_outcome)[sample.outcome_studies] < _SMALL
+    ]
+    if kind not in ("sandwich", "eif") or not len(small):
+        return None
+    remedy = "Use GLMs with" if t.options.by_model else "Use"
+    return (
+        f"With fewer than {_SMALL} outcomes, as in {sample.name(small)}, the intervals of "
+        f"cov_type={kind!r} can be too narrow, and its tests reject too often. {remedy} the default "
+        "cov_type='HC3'."
+    )

@@ -26,7 +26,7 @@ def benchmarks(t: Transport) -> dict[str, float]:
         for factor in (data.designs["outcome"].factors | data.designs["mediator"].factors).values()
         if set(factor.expression.columns) <= set(names)
     ]
-    blocks, weight = observed_outcomes(t)
+    blocks = observed_outcomes(t)
     found = {name: 0.0 for name in names if any(name in f.expression.columns for f in factors)}
     if not found:
         return found
@@ -34,8 +34,7 @@ def benchmarks(t: Transport) -> dict[str, float]:
         rows, m = sample.rows(block.study, sample.has_mediator), data.mediator.values
         on_m, reads = _moments(factors, rows, sample.weight[rows], [sample.arm[rows], m[rows]])
         rows, y = block.rows, t.y(block).value.ravel()
-        weights = block.weight * weight(block).value.ravel()
-        on_y, _ = _moments(factors, rows, weights, [sample.arm[rows], m[rows], y])
+        on_y, _ = _moments(factors, rows, block.weight, [sample.arm[rows], m[rows], y])
         for name in found:
             own = np.flatnonzero([name in columns for columns in reads])
             (r_m, to_m, spread), (r_y, to_y, _) = _partial(on_m, own), _partial(on_y, own)

@@ -32,7 +32,7 @@ _SYMBOLS = {"outcome": "Ω", "mediator": "W"}
 _FORMATS = {
     **dict.fromkeys(["Target covered", "Mediator covered", "Largest share"], percent),
     **dict.fromkeys(["Propensity min", "Propensity max"], _fixed(3)),
-    **dict.fromkeys(["Total", "Before", "After"], _fixed(2)),
+    **dict.fromkeys(["Total", "Before", "After", "Largest weight"], _fixed(2)),
     "Effective size": "{:,.0f}".format,
     "P-value": pvalue,
 }
@@ -74,6 +74,9 @@ class Diagnostics(ShowsSummary):
         By study: ``rows``, rows ``dropped`` before the analysis, ``mediator_missing``,
         ``outcome_missing`` although the mediator is observed, and ``outcome_unused`` because
         the mediator is missing.
+    censoring : pandas.DataFrame
+        For a time to an event, by study: the ``events`` and the rows ``censored`` before the
+        horizon, and the ``largest_weight`` and ``effective_size`` that censoring leads to.
     own_effects : pandas.DataFrame
         By outcome study, and empty unless some outcomes are unused: the difference between the
         arms in the study's own population, ``unadjusted``, adjusted for the covariates in
@@ -98,6 +101,7 @@ class Diagnostics(ShowsSummary):
             unused = UnusedOutcomes(data, everywhere=True)
         self.weights = _in_order(tables.weights(transport, found), order)
         self.missingness = _in_order(tables.missingness(transport), order)
+        self.censoring = _in_order(tables.censoring(transport), order)
         self.own_effects = _in_order(unused.table(), order)
         self._overall = unused.overall() if unused.studies else pd.Series()
         self._target = str(transport.nuisance.target.label)
@@ -117,6 +121,8 @@ class Diagnostics(ShowsSummary):
         if len(self.balance):
             frames["Largest covariate imbalance"] = _largest_imbalance(self.balance)
         frames["Missing data"] = missing
+        if len(self.censoring):
+            frames["Censoring before the horizon, and its weights"] = self.censoring
         notes = [*filter(None, self._warnings), *_NOTES]
         if len(self.own_effects):
             effects = pd.concat([self.own_effects, self._overall.to_frame("Average").T])

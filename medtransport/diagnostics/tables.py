@@ -15,7 +15,7 @@ from ..equations.blocks import Block, Side, gather
 from ..errors import DataError
 from ..estimators.transport import Transport
 from ..nuisance.mediator import own_predictions
-from .weights import Spread
+from .weights import Spread, effective_size
 
 
 def balance(t: Transport, has_weights: bool) -> pd.DataFrame:
@@ -118,3 +118,16 @@ def missingness(t: Transport) -> pd.DataFrame:
     sources = slice(sample.n_sources)
     index = pd.Index(sample.labels[sources], name="study")
     return pd.DataFrame({name: values[sources] for name, values in counts.items()}, index)
+
+
+def censoring(t: Transport) -> pd.DataFrame:
+    sample, follow_up, model = t.data.sample, t.data.outcome.follow_up, t.nuisance.censoring
+    found = {}
+    for study in sample.outcome_studies if follow_up and model else ():
+        assert follow_up and model
+        rows = sample.rows(study, sample.has_outcome)
+        weights = model.weights[rows]
+        counts = follow_up.event[rows].sum(), follow_up.censored[rows].sum()
+        found[sample.labels[study]] = (*counts, weights.max(), effective_size(weights))
+    columns = ["events", "censored", "largest_weight", "effective_size"]
+    return pd.DataFrame(list(found.values()), pd.Index(list(found), name="study"), columns)

@@ -6,7 +6,7 @@ outcome. The test is of the covariance of their residuals, which is zero if eith
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from .._types import Array
 from ..design.factor import Factor
 from ..design.formula import Formula
 from ..design.matrix import Design
-from ..design.model_data import ModelData
+from ..design.model_data import ModelData, outcome_of
 from ..equations.leverage import sum_clusters
 from ..errors import DataError, SpecificationError
 from ..report.text import number
@@ -106,6 +106,12 @@ def _all_outcomes(data: ModelData) -> Array:
     """The outcome, coded as the analysis codes it, in every row that has it."""
     columns = data.sample.columns | data.sample.unused_outcome_columns
     expression, classes = data.spec.outcome, data.outcome.classes
+    if data.outcome.follow_up is not None:
+        raise DataError("The test does not allow for censoring.")
+    if data.spec.form is not None:
+        seen = np.all([columns[name].present for name in expression.columns], axis=0)
+        sample = replace(data.sample, columns=columns, has_outcome=seen)
+        return outcome_of(data.spec, sample, data.outcome.family).values
     if expression.column:
         values, levels = columns[expression.column].values, columns[expression.column].levels
     else:

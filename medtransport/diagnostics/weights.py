@@ -15,6 +15,9 @@ from ..estimators.transport import Transport
 #: one row this share of an arm (and ten times an even share), or misses the target's size by
 #: this factor.
 _LOW_EFFICIENCY, _HIGH_SHARE, _FAR_TOTAL = 0.1, 0.25, 3.0
+#: In small arms Ω is uneven by chance, which HC3 allows for. It is suspect there only if this
+#: share of the arms is affected.
+_SMALL_ARM, _MANY_ARMS = 200, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,7 @@ class Spread:
     largest_share: float
     #: The weights' total over the target's size, which should be near 1.
     total: float
-    #: The 99th percentile before any cap, and how many rows the cap reached.
-    high: float
+    #: How many rows the cap reached.
     capped: int
 
     @property
@@ -43,6 +45,11 @@ class Spread:
             or self.efficiency < _LOW_EFFICIENCY
             or not 1 / _FAR_TOTAL < self.total < _FAR_TOTAL
         )
+
+    @property
+    def by_chance(self) -> bool:
+        small = self.symbol == "Ω" and self.rows < _SMALL_ARM
+        return small and self.efficiency > _LOW_EFFICIENCY / 2 and self.total < 2 * _FAR_TOTAL
 
 
 def spreads(t: Transport, symbol: str) -> list[Spread]:
@@ -74,7 +81,6 @@ def _spread(t: Transport, symbol: str, blocks: list[Block], weight: RowFunction)
         size / float(effective_size(sampling)),
         float((weights.max(axis=1) / totals).max()),
         float(relative[np.abs(np.log(relative)).argmax()]),
-        float(np.quantile(raw.max(axis=0), 0.99)),
         int((raw > cap).any(axis=0).sum()),
     )
 
@@ -86,11 +92,13 @@ def effective_size(weights: Array) -> Array:
 
 def positivity_message(t: Transport, found: list[Spread]) -> str | None:
     """One message on the worst studies, or None if all is well."""
-    worst: dict[int, Spread] = {}
-    for spread in sorted((s for s in found if s.suspect), key=lambda s: s.efficiency):
-        worst.setdefault(spread.study, spread)
-    if not worst:
+    suspects = sorted((s for s in found if s.suspect), key=lambda s: s.efficiency)
+    few = len(suspects) < _MANY_ARMS * sum(s.symbol == "Ω" for s in found)
+    if not suspects or (t.options.left_out and few and all(s.by_chance for s in suspects)):
         return None
+    worst: dict[int, Spread] = {}
+    for spread in suspects:
+        worst.setdefault(spread.study, spread)
     labels, shown = t.data.sample.labels, list(worst.values())[:3]
     cases = "; ".join(
         f"{listing([labels[s.study]])} (in one arm, {s.symbol} makes {s.rows:,} rows count as "
@@ -101,8 +109,9 @@ def positivity_message(t: Transport, found: list[Spread]) -> str | None:
     more = f"; and {len(worst) - len(shown)} more" if len(worst) > len(shown) else ""
     return (
         f"Weak overlap with the target {listing([t.nuisance.target.label])}: a few rows carry the "
-        f"weights in {cases}{more}. See diagnostics(). Narrow the target, or cap the weights with "
-        f"trim= (their 99th percentile there is {max(s.high for s in shown):.3g})."
+        f"weights in {cases}{more}. The estimate can be far off. Use method='gformula', which "
+        "needs no weights but relies on both models, or a target nearer the studies; trim= does "
+        "not mend it. See diagnostics()."
     )
 
 

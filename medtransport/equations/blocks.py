@@ -14,6 +14,8 @@ import numpy as np
 from .._types import Array
 from ..design.sample import Sample
 from ..errors import DataError
+from .censoring import Censoring
+from .patterns import Patterns
 from .tracked import Tracked
 
 T = TypeVar("T")
@@ -45,6 +47,10 @@ class Block:
     mass: Array | None = None
     #: Makes learners predict every row from the models trained without this fold.
     fold: int | None = None
+    #: For rows of R_k with a time to an event: their weights, which are estimates.
+    censoring: Censoring | None = None
+    #: For the target, if each row stands for all that share its covariates.
+    patterns: Patterns | None = None
     _memory: dict[Any, Any] | None = field(default=None, repr=False)
 
     @property
@@ -53,7 +59,10 @@ class Block:
 
     @cached_property
     def weight(self) -> Array:
-        return self.sample.weight[self.rows]
+        if self.patterns is not None:
+            return self.patterns.weights(self.sample, self.rows)
+        weight = self.sample.weight[self.rows]
+        return weight if self.censoring is None else weight * self.censoring.weights[self.rows]
 
     def studies(self, side: Side) -> Array:
         """The number of study k or of study p, along its own axis."""
@@ -97,18 +106,27 @@ class RowSets:
         How many numbers a row takes per cell, such as one for each value of the mediator.
     """
 
-    def __init__(self, sample: Sample, target_rows: Array, depth: int) -> None:
-        self.sample, self.depth = sample, depth
+    def __init__(
+        self,
+        sample: Sample,
+        target: Array | Patterns,
+        depth: int,
+        censoring: Censoring | None,
+    ) -> None:
+        self.sample, self.depth, self.censoring = sample, depth, censoring
+        self.patterns = target if isinstance(target, Patterns) else None
+        target_rows = target.first if isinstance(target, Patterns) else target
+        known = sample.has_outcome if censoring is None else censoring.weights > 0
         self.shape = k, p, _, _ = sample.layout.shape
         size = math.prod(self.shape)
         load = size * len(target_rows) + 2 * (k + p) * len(sample)
         self._keep = load * depth <= _KEEP_SIZE
-        self.target = self._cut(target_rows[sample.weight[target_rows] > 0], (ALL,) * 4, size)
+        self.target = self._cut(target_rows, (ALL,) * 4, size)
         with_rows = np.flatnonzero(sample.count(sample.is_source)).tolist()
         #: R_k and R_p: for each study and arm, the blocks of its rows.
         self.outcome_arms = [
             self._cut(
-                sample.rows(study, sample.has_outcome, a),
+                sample.rows(study, known, a),
                 (_at(i), ALL, _at(a), ALL),
                 2 * p,
                 Side.OUTCOME,
@@ -144,12 +162,15 @@ class RowSets:
         return [
             Block(
                 self.sample,
-                rows[start : start + size],
+                part[start : start + size],
                 cells,
                 side,
+                censoring=self.censoring if side is Side.OUTCOME else None,
+                patterns=self.patterns if side is None else None,
                 _memory={} if self._keep else None,
             )
-            for start in range(0, len(rows), size)
+            for part in np.split(rows, np.flatnonzero(np.diff(self.sample.study[rows])) + 1)
+            for start in range(0, len(part), size)
         ]
 
 

@@ -124,9 +124,9 @@ def _sum(sets: RowSets, blocks: list[Block], term: RowFunction) -> Array:
 
 
 def _units(arm: list[Block]) -> tuple[Array, Array | None]:
-    """The sampling weight and the cluster of each of an arm's rows."""
+    """The weight and the cluster of each of an arm's rows."""
     sample, rows = arm[0].sample, np.concatenate([block.rows for block in arm])
-    return sample.weight[rows], sample.clusters(rows)
+    return np.concatenate([block.weight for block in arm]), sample.clusters(rows)
 
 
 def one(block: Block) -> Tracked:

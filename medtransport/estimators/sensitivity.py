@@ -6,13 +6,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from .._types import Array
 from ..design.families import Family
-from ..equations.blocks import ALL, Block, RowFunction, RowSets, Side, gather
+from ..equations.blocks import ALL, Block, RowFunction, Side, gather
 from ..equations.steps import Ratio, one
 from ..equations.tracked import Tracked, chain, is_identity
 from ..errors import SpecificationError
@@ -57,7 +58,7 @@ class Departure(ABC):
 
     def change(self, value: float) -> Tracked:
         """What the failure adds to the G-formula."""
-        originals = {Block(block.sample, block.rows): block for block in self.sets.target}
+        originals = {replace(block, _memory=None): block for block in self.sets.target}
         arms = [list(originals)]
         return Ratio(self.sets, arms, lambda x: self.term(originals[x], value), one).tracked()
 
@@ -105,7 +106,7 @@ class Confounding(Departure):
         self.outcome_variance, self.noise_variance = _outcome_variance(t), _constant(1.0)
         if not isinstance(self.mediator, Normal):
             blocks = _whole_studies(t, t.sets.mediator_arms)
-            self.noise_variance = _study_mean(t, blocks, self._binary_variance, one)
+            self.noise_variance = _study_mean(t, blocks, self._binary_variance)
 
     def step(self) -> float:
         return 0.1
@@ -155,7 +156,7 @@ class MissingOutcome(Departure):
             # The chance of being observed is curved in the mediator, even where Q is straight.
             self.mediator = copy(self.mediator)
             self.mediator.n_nodes = _CURVED_NODES
-            self.sets = RowSets(t.data.sample, t.nuisance.target.rows, _CURVED_NODES)
+            self.sets = t.row_sets(_CURVED_NODES)
 
     def step(self) -> float:
         return _round_step(_outcome_variance(self.t).value)
@@ -229,9 +230,9 @@ class _AsTreated(Block):
         return self.sample.arm[self.rows].reshape(1, 1, 1, 1, -1)
 
 
-def observed_outcomes(t: Transport) -> tuple[list[Block], RowFunction]:
-    """Each outcome study's rows with an outcome, and their weight beyond the sampling weight."""
-    return _whole_studies(t, t.sets.outcome_arms), one
+def observed_outcomes(t: Transport) -> list[Block]:
+    """Each outcome study's rows with a known outcome."""
+    return _whole_studies(t, t.sets.outcome_arms)
 
 
 def _whole_studies(t: Transport, arms: Sequence[list[Block]]) -> list[Block]:
@@ -240,15 +241,17 @@ def _whole_studies(t: Transport, arms: Sequence[list[Block]]) -> list[Block]:
     for k, study in enumerate(sample.outcome_studies):
         own = [block for arm in arms if arm[0].study == study for block in arm]
         rows = np.sort(np.concatenate([block.rows for block in own]))
-        cells, memory = (slice(k, k + 1), ALL, ALL, ALL), own[0].but()._memory
-        blocks.append(_AsTreated(sample, rows, cells, own[0].side, _memory=memory))
+        cells, first = (slice(k, k + 1), ALL, ALL, ALL), own[0].but()
+        blocks.append(
+            _AsTreated(
+                sample, rows, cells, first.side, censoring=first.censoring, _memory=first._memory
+            )
+        )
     return blocks
 
 
-def _study_mean(
-    t: Transport, blocks: list[Block], term: RowFunction, weight: RowFunction
-) -> Tracked:
-    return Ratio(t.sets, [[x] for x in blocks], lambda x: weight(x) * term(x), weight).tracked()
+def _study_mean(t: Transport, blocks: list[Block], term: RowFunction) -> Tracked:
+    return Ratio(t.sets, [[x] for x in blocks], term, one).tracked()
 
 
 def _outcome_variance(t: Transport) -> Tracked:
@@ -263,8 +266,7 @@ def _outcome_variance(t: Transport) -> Tracked:
         error = (t.y(block) - q) * slope
         return chain(error.value**2, (error, lambda d: 2 * d * error.value))
 
-    blocks, weight = observed_outcomes(t)
-    return _study_mean(t, blocks, square, weight)
+    return _study_mean(t, observed_outcomes(t), square)
 
 
 def _is_binary(t: Transport) -> bool:

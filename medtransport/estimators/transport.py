@@ -8,6 +8,7 @@ from typing import Protocol
 from ..design.families import Family, Gaussian
 from ..design.model_data import ModelData
 from ..equations.blocks import Block, RowFunction, RowSets, Side
+from ..equations.patterns import Patterns
 from ..equations.steps import Ratio, Regression, Total, one
 from ..equations.tracked import Tracked
 from ..errors import DataError
@@ -30,13 +31,21 @@ class Transport:
         depth = 1
         if options.integration == "density" and data.mediator is not None:
             depth = node_count(data)
-        self.sets = RowSets(data.sample, nuisance.target.rows, depth)
+        self.sets = self.row_sets(depth)
         #: The scales on which Q and b are shifted; that of b is also its regression's.
         self.q_family = data.outcome.family.for_shifts()
         linear = options.integration == "regression" and options.sequential_link == "identity"
         self.b_family = Gaussian() if linear else self.q_family
         #: Whether a shift was infinite, because an arm's outcomes are all 0 or all 1.
         self.at_limit = False
+
+    def row_sets(self, depth: int) -> RowSets:
+        """The rows in blocks, for `depth` values of the mediator."""
+        nuisance, sample = self.nuisance, self.data.sample
+        rows = nuisance.target.rows[sample.weight[nuisance.target.rows] > 0]
+        # A learner predicts each row from its own fold's model.
+        patterns = None if nuisance.learning else Patterns.of(self.data, rows)
+        return RowSets(sample, patterns or rows, depth, nuisance.censoring)
 
     def y(self, block: Block) -> Tracked:
         return Tracked(self.data.outcome.values[block.rows].reshape(1, 1, 1, 1, -1))

@@ -17,8 +17,7 @@ from ..design.sample import Sample
 from ..equations.tracked import Ledger
 from .covariance import Covariance
 from .degrees import Part, Parts
-from .leftout import LeftOut
-from .sandwich import _Influence, _sum_clusters
+from .sandwich import Terms, _Influence, _sum_clusters
 from .study_part import StudyPart
 
 
@@ -70,21 +69,17 @@ class _Combined(_Influence):
         for key, entries in self.loadings.items():
             cells, loading = map(np.concatenate, zip(*entries, strict=True))
             self.loadings[key] = [(self.cells, np.tile(self.weights[:, cells] @ loading, (2, 1)))]
+        self.merged = [(x, np.tile(self.weights @ y.T, (2, 1)).T) for x, y in self.merged]
 
-    def _add_terms(
-        self, chunk: Array, slot: Array, start: int, stop: int, corrected: LeftOut | None
-    ) -> None:
+    def _own_row(self, study: int, touched: Array) -> Array:
+        return self.cells
+
+    def _add_terms(self, chunk: Array, slot: Array, study: int, terms: Terms) -> None:
         everywhere, in_part = self.grid.ravel(), np.zeros(self.grid.size)
-        study, no_scores = int(self.sample.study[start]), np.empty((0, self.grid.size))
+        no_scores = np.empty((0, self.grid.size))
         in_part[StudyPart(self.sample, study, everywhere, self.grid, no_scores).positions] = 1
         weights = sparse.vstack([self.weights, self.weights @ sparse.diags(in_part)], format="csc")
-        for step, derivative, cells in self.steps:
-            for block in step.blocks:
-                inside = slice(*np.searchsorted(block.rows, [start, stop]))
-                if inside.start == inside.stop:
-                    continue
-                term = corrected.term(step, block) if corrected else block.evaluate(step.term).value
-                terms = (step.multiplier(block, derivative) * term).reshape(-1, len(block.rows))
-                used = weights[:, cells[block.cells].ravel()].toarray()
-                lines = np.flatnonzero(used.any(axis=1))
-                chunk[np.ix_(lines, block.rows[inside] - start)] += used[lines] @ terms[:, inside]
+        for cells, rows, values in terms:
+            used = weights[:, cells].toarray()
+            lines = np.flatnonzero(used.any(axis=1))
+            chunk[np.ix_(lines, rows)] += used[lines] @ values

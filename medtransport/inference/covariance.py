@@ -63,7 +63,7 @@ class Covariance:
         # A pivoted Cholesky factor has only as many rows as the block has rank.
         triangle, pivots, rank, _ = lapack.dpstrf(matrix)
         factor = sparse.csr_array(np.triu(triangle)[:rank])
-        columns = positions[pivots - 1][factor.indices]
+        columns = positions[pivots - 1].astype(factor.indices.dtype)[factor.indices]
         factor = sparse.csr_array((factor.data, columns, factor.indptr), shape=(rank, self.size))
         self.add(factor, factor)
 

@@ -46,9 +46,7 @@ class Parts:
     def of(cls, parts: Sequence[Part], loading: Array) -> Parts:
         size = loading.shape[1]
         identity = sparse.identity(size, format="csr")
-        own = [
-            sparse.csr_matrix(p.root[:, : len(p.positions)]) @ identity[p.positions] for p in parts
-        ]
+        own = [_placed(part, size) for part in parts]
         shared = [part.root[:, len(part.positions) :] for part in parts]
         rows = [len(part.root) for part in parts]
         return cls(
@@ -107,3 +105,10 @@ class Parts:
         roots = (self.own @ jacobian.T).toarray() + self.shared @ (jacobian @ self.loading.T).T
         studies = (self.study == study for study in np.unique(self.study))
         return [(roots[rows], self.df[rows].mean()) for rows in studies]
+
+
+def _placed(part: Part, size: int) -> Any:
+    """The part's own columns of its root, at their places among all estimates."""
+    root = sparse.csr_matrix(part.root[:, : len(part.positions)])
+    columns = part.positions.astype(root.indices.dtype)[root.indices]
+    return sparse.csr_matrix((root.data, columns, root.indptr), (len(part.root), size))

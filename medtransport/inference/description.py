@@ -13,6 +13,9 @@ class StudyCounts(Counts):
 
     label: Label
     is_target: bool
+    #: For a time to an event: how many outcomes had it, or were censored, before the horizon.
+    events: int | None = None
+    censored: int | None = None
 
 
 @dataclass(frozen=True)

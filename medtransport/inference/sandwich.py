@@ -8,7 +8,8 @@ the cells they touch, and the third is kept as a low-rank term.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .._types import Array
 from ..design.sample import Sample
 from ..equations.blocks import Side
 from ..equations.leverage import sum_clusters
-from ..equations.steps import Step
+from ..equations.patterns import Patterns
+from ..equations.steps import Ratio, Step
 from ..equations.tracked import Ledger
 from ..nuisance.parametric import Parametric
 from .covariance import Covariance
@@ -27,6 +29,8 @@ from .study_part import StudyPart
 _CHUNK_SIZE = 2**23
 
 FitKey = tuple[Parametric, int]
+#: For each block: its cells, its rows within a chunk, and their influence through a step.
+Terms = Iterator[tuple[Array, Array, Array]]
 
 
 def sandwich(sample: Sample, ledgers: Sequence[Ledger], left_out: bool = False) -> Covariance:
@@ -58,7 +62,9 @@ def sandwich(sample: Sample, ledgers: Sequence[Ledger], left_out: bool = False) 
     for cells, gram in influence.penalties():
         covariance.add_block(cells, gram)
     if len(loading):
-        covariance.add(loading, 2 * cross + meat @ loading)
+        cross *= 2
+        cross += meat @ loading
+        covariance.add(loading, cross)
     if left_out:
         covariance.parts = Parts.of(parts, loading)
     return covariance
@@ -74,17 +80,31 @@ class _Influence:
         self.steps: list[tuple[Step, Array, Array]] = []
         #: For each fit: cells, and their derivative with respect to its summed scores.
         self.loadings: dict[FitKey, list[tuple[Array, Array]]] = {}
+        #: The means over a target in patterns enter as shared scores, with their loadings.
+        self.merged: list[tuple[Any, Array]] = []
         for cells, ledger in zip(self.cells, ledgers, strict=True):
             for key, derivative in ledger.entries.items():
-                if isinstance(key, Step):
+                if isinstance(key, Step) and (patterns := key.blocks[0].patterns):
+                    self._merge(key, patterns, derivative, cells)
+                elif isinstance(key, Step):
                     self.steps.append((key, derivative, cells))
                 else:
                     model, side, equation = key
                     self._load(model, side, equation, derivative, cells)
+        weighted = [block for step, *_ in self.steps for block in step.blocks]
+        found = [x.censoring for x in (*weighted, *(model.setup for model, _ in self.loadings))]
+        self.censoring = next(filter(None, found), None)
         self.shared = [(m, n) for m, n in self.loadings if len(m.setup.groups[n]) > 1]
         self.own = {
             (m, n): m.setup.groups[n][0] for m, n in self.loadings if (m, n) not in self.shared
         }
+
+    def _merge(self, step: Step, patterns: Patterns, derivative: Array, cells: Array) -> None:
+        terms = [step.multiplier(x, derivative) * x.evaluate(step.term).value for x in step.blocks]
+        loading = np.zeros((len(patterns.first), self.cells.size))
+        loading[:, cells.ravel()] = np.concatenate(terms, axis=-1).reshape(cells.size, -1).T
+        scores = patterns.scores(self.sample, self.left_out and isinstance(step, Ratio))
+        self.merged.append((scores, loading))
 
     def _load(
         self, model: Parametric, side: Side, equation: int, derivative: Array, cells: Array
@@ -103,13 +123,13 @@ class _Influence:
     def shared_loading(self) -> Array:
         """``[score, cell]`` for the fits that span studies."""
         parts = [self._loading(key, self.cells.ravel()).T for key in self.shared]
-        return np.vstack([np.empty((0, self.cells.size)), *parts])
+        return np.vstack([np.empty((0, self.cells.size)), *parts, *(x for _, x in self.merged)])
 
     def shared_penalties(self) -> Array:
         """What Firth's penalty adds to the squared scores of the fits that span studies."""
         fits = [model.measured(number, self.left_out) for model, number in self.shared]
         sizes = [fit.sensitivity.shape[1] for fit in fits]
-        meat, start = np.zeros((sum(sizes),) * 2), 0
+        meat, start = np.zeros((sum(sizes) + sum(len(x) for _, x in self.merged),) * 2), 0
         for fit, size in zip(fits, sizes, strict=True):
             if fit.pseudo_meat is not None:
                 meat[start : start + size, start : start + size] = fit.pseudo_meat
@@ -146,28 +166,49 @@ class _Influence:
         }
         corrected = LeftOut() if self.left_out else None
         length = max(_CHUNK_SIZE // max(width + n_shared, 1), 64)
-        for start in range(span.start, span.stop, length):
-            stop = min(start + length, span.stop)
-            chunk = np.zeros((width + n_shared, stop - start))
+        starts = range(span.start, span.stop, length)
+
+        def influence(start: int, weighted: bool = False) -> Array:
+            """With `weighted`, only what the censoring weights multiply."""
+            rows = start, min(start + length, span.stop)
+            chunk = np.zeros((width + n_shared, rows[1] - start))
             if own:
-                chunk[:width] = np.hstack(list(own.values())) @ self._scores(list(own), start, stop)
-            if self.shared:
-                chunk[width:] = self._scores(self.shared, start, stop)
-            self._add_terms(chunk, slot, start, stop, corrected)
+                chunk[:width] = np.hstack(list(own.values())) @ self._scores(own, *rows, weighted)
+            shared = [self._scores(self.shared, *rows, weighted)] if self.shared else []
+            shared += [x[:, slice(*rows)].toarray() * (not weighted) for x, _ in self.merged]
+            if shared:
+                np.concatenate(shared, out=chunk[width:])
+            self._add_terms(chunk, slot, study, self._terms(*rows, corrected, weighted))
+            return chunk
+
+        lines, indirect = np.empty(0, int), np.empty((0, span.stop - span.start))
+        if self.censoring is not None and study in self.censoring.fits:
+            lines = np.r_[self._own_row(study, touched), width + np.arange(n_shared)]
+            terms = np.hstack([influence(start, weighted=True)[lines] for start in starts])
+            indirect = self.censoring.influence(study, terms)
+        for start in starts:
+            chunk = influence(start)
+            chunk[lines] += indirect[:, start - span.start :][:, :length]
             yield start, chunk
 
-    def _add_terms(
-        self, chunk: Array, slot: Array, start: int, stop: int, corrected: LeftOut | None
-    ) -> None:
+    def _own_row(self, study: int, touched: Array) -> Array:
+        """The lines of a chunk that a study's outcomes reach."""
+        return np.flatnonzero(np.isin(touched, self.cells[:, self.sample.outcome_studies == study]))
+
+    def _add_terms(self, chunk: Array, slot: Array, study: int, terms: Terms) -> None:
+        for cells, rows, values in terms:
+            chunk[_rectangle(slot[cells], rows)] += values
+
+    def _terms(self, start: int, stop: int, corrected: LeftOut | None, weighted: bool) -> Terms:
         for step, derivative, cells in self.steps:
             for block in step.blocks:
-                if block.rows[0] >= stop or block.rows[-1] < start:
+                outside = block.rows[0] >= stop or block.rows[-1] < start
+                if outside or (weighted and not block.censoring):
                     continue
                 inside = slice(*np.searchsorted(block.rows, [start, stop]))
                 term = corrected.term(step, block) if corrected else block.evaluate(step.term).value
-                terms = step.multiplier(block, derivative) * term
-                lines, rows = slot[cells[block.cells].ravel()], block.rows[inside] - start
-                chunk[_rectangle(lines, rows)] += terms.reshape(len(lines), -1)[:, inside]
+                terms = (step.multiplier(block, derivative) * term).reshape(-1, len(block.rows))
+                yield cells[block.cells].ravel(), block.rows[inside] - start, terms[:, inside]
 
     def _loading(self, key: FitKey, among: Array) -> Array:
         loading = np.zeros((len(among), self.loadings[key][0][1].shape[1]))
@@ -175,14 +216,14 @@ class _Influence:
             loading[np.searchsorted(among, cells)] += part
         return loading
 
-    def _scores(self, fits: list[FitKey], start: int, stop: int) -> Array:
+    def _scores(self, fits: Iterable[FitKey], start: int, stop: int, weighted: bool) -> Array:
         parts = []
         for model, number in fits:
             rows, scores = model.scores(number, model.measured(number, self.left_out), start, stop)
             if len(rows) < stop - start:
                 scores, fitted = np.zeros((len(scores), stop - start)), scores
                 scores[:, rows - start] = fitted
-            parts.append(scores)
+            parts.append(0 * scores if weighted and not model.setup.censoring else scores)
         return np.vstack(parts)
 
 

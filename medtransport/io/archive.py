@@ -61,17 +61,6 @@ def save(path: str | os.PathLike[str], kind: str, contents: Contents) -> None:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def write(
-    path: str | os.PathLike[str],
-    theta: Array,
-    covariance: Covariance,
-    description: FitDescription,
-    between: Array | None,
-) -> None:
-    """Write the parts of a `Results`."""
-    save(path, "fit", Contents([Estimates(theta.ravel(), covariance, between)], [description]))
-
-
 def read(path: Path, kinds: Mapping[str, Callable[[Contents], T]]) -> T:
     """Read and check what `save` wrote, and build the result with the function for its kind."""
     faults = zipfile.BadZipFile, zlib.error, AttributeError, EOFError, OSError

@@ -32,7 +32,7 @@ class CrossFitted:
             learning.learner(setup.name), setup.name, setup.family, self.n_classes
         )
         self.bounded: set[int] = set()
-        self.weight, self.log_scales = setup.data.sample.weight.copy(), np.zeros(1)
+        self.weight, self.log_scales = setup.weight.copy(), np.zeros(1)
         if setup.members:
             rows = setup.rows(setup.members)
             self.weight[rows], self.log_scales = setup.balanced(rows)

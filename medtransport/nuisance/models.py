@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._types import Array
 from ..design.model_data import ModelData
 from ..design.sample import Target
 from ..equations.blocks import Block, Side
+from ..equations.censoring import Censoring
 from ..equations.newton import Basis
 from ..equations.tracked import Tracked
 from ..errors import for_each
@@ -41,7 +43,7 @@ class Nuisance:
         self.support = Support(data, target, lenient)
         #: The models asked for so far. One that is entered here beforehand is never fitted.
         self.used: dict[str, Predictor | None] = {}
-        self._fitted: dict[object, Predictor | None] = {}
+        self._fitted: dict[object, Any] = {}
 
     def retargeted(self, target: Target) -> Nuisance:
         """The models for another target, or another estimator, sharing every fit they can."""
@@ -54,7 +56,7 @@ class Nuisance:
             owner = {"target_share": self.target}.get(name, self.target.hosts)
             key = (name, owner) if name in _DEPEND_ON_TARGET else name
             if key not in self._fitted:
-                self._fitted[key] = self._fit(define(name, self.data, self.target))
+                self._fitted[key] = self._fit(define(name, self.data, self.target, self.censoring))
             self.used[name] = model = self._fitted[key]
             if model is not None:
                 self._check_support(model.setup, model)
@@ -74,6 +76,12 @@ class Nuisance:
             raise KeyError(name)
         return model
 
+    @property
+    def censoring(self) -> Censoring | None:
+        if self.data.outcome.follow_up is not None and "censoring" not in self._fitted:
+            self._fitted["censoring"] = Censoring(self.data)
+        return self._fitted.get("censoring")
+
     @cached_property
     def mediator(self) -> Discrete | Normal:
         model, response = self["mediator"], self.data.mediator
@@ -87,7 +95,9 @@ class Nuisance:
         model = self.get(name)
         if model is None:
             return _ONE
-        fitted = np.isin(block.studies(side), np.concatenate(model.setup.groups)) * 1.0
+        fitted = model.setup.covered[block.studies(side)]
+        if fitted.all():
+            return model.predict(block, side)
         return model.predict(block, side) * fitted + (1 - fitted) if fitted.any() else _ONE
 
     def odds(self, name: str, block: Block, side: Side) -> Tracked:
@@ -97,7 +107,8 @@ class Nuisance:
 
     @property
     def notes(self) -> list[str]:
-        return [note for model in self.used.values() if model for note in model.notes]
+        models = *self.used.values(), self.censoring
+        return [note for model in models if model for note in model.notes]
 
     def _fit(self, setup: ModelSetup) -> Predictor | None:
         if not setup.groups:

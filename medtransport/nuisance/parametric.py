@@ -68,7 +68,7 @@ class Parametric(Coefficients):
                 design, response, weight, setup.family, classes, setup.where(group), penalty
             )
 
-        weight = setup.data.sample.weight[rows]
+        weight = setup.weight[rows]
         if not setup.members or np.ptp(weight) == 0:
             return fit(weight)
         # Whether the studies are separated does not depend on the weights' scales.

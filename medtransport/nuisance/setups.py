@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..design.matrix import Design
 from ..design.model_data import ModelData
 from ..design.sample import Target
 from ..equations.blocks import Block, Side
+from ..equations.censoring import Censoring
 
 VARIANCE = "mediator variance"
 
@@ -33,6 +35,19 @@ class ModelSetup:
     classes: tuple[Any, ...] = ()
     #: For a membership model: the study that each class stands for.
     members: list[int] | None = None
+    #: For the outcome model: a known factor of each row's weight, and an estimated one.
+    size: Array | float = 1.0
+    censoring: Censoring | None = None
+
+    @cached_property
+    def weight(self) -> Array:
+        weight = self.data.sample.weight * self.size
+        return weight if self.censoring is None else weight * self.censoring.weights
+
+    @cached_property
+    def covered(self) -> Array:
+        """For each study, 1 if it has a fit and else 0."""
+        return np.bincount(np.concatenate(self.groups), minlength=len(self.data.sample.labels))
 
     def rows(self, group: list[int]) -> Array:
         sample = self.data.sample
@@ -66,7 +81,9 @@ class ModelSetup:
         return self.design.build(block.rows, settings)
 
 
-def define(name: str, data: ModelData, target: Target) -> ModelSetup:
+def define(
+    name: str, data: ModelData, target: Target, censoring: Censoring | None = None
+) -> ModelSetup:
     """The setup behind a model's name. One with no groups has nothing to fit."""
     sample = data.sample
     sources, logit = range(sample.n_sources), Binomial()
@@ -106,8 +123,9 @@ def define(name: str, data: ModelData, target: Target) -> ModelSetup:
     match name:
         case "outcome":
             outcome = data.outcome
+            known, weights = outcome.known, {"size": outcome.weight, "censoring": censoring}
             return by_study(
-                outcome.values, outcome.family, sample.has_outcome, sample.outcome_studies
+                outcome.values, outcome.family, known, sample.outcome_studies, **weights
             )
         case "mediator" if (mediator := data.mediator) is not None:
             return by_study(

@@ -102,6 +102,8 @@ def _estimand(description: FitDescription, a: int) -> str:
         outcome = f"the {measure} {until} time {settings['Horizon']} ({outcome})"
     elif "Exposure" in settings:
         outcome = f"the rate of {outcome} per unit of {settings['Exposure']}"
+    elif "Measure" in settings:
+        outcome = f"{settings['Measure']} ({outcome})"
     rows = settings.get("Target rows") or next(
         (f"{study.rows:,}" for study in description.studies if study.is_target), None
     )

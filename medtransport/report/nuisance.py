@@ -135,7 +135,7 @@ def _parametric(model: Parametric, number: int, left_out: bool) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The summary of the analysis already speaks of separation; this only dresses the fit.
         warnings.simplefilter("ignore")
-        glm = GLM(response, design, setup.family.glm, var_weights=sample.weight[rows])
+        glm = GLM(response, design, setup.family.glm, var_weights=setup.weight[rows])
         results = glm.fit(start_params=fit.coef[0, kept], maxiter=0)
     results._results.cov_params_default = cov[np.ix_(kept, kept)]
     kinds = ("HC3", "CR3") if left_out else ("HC0", "cluster")
@@ -152,6 +152,13 @@ def _response_name(model: str) -> str:
 def _covariance(model: Parametric, number: int, left_out: bool) -> Array:
     sample, fit = model.setup.data.sample, model.measured(number, left_out)
     rows, scores = model.scores(number, fit, 0, len(sample))
+    if (censoring := model.setup.censoring) is not None:
+        own, scores = scores, np.zeros((len(scores), len(sample)))
+        scores[:, rows], rows = own, np.arange(len(sample))
+        for study in set(censoring.fits) & set(model.setup.groups[number]):
+            scores[:, sample.span(study)] += censoring.influence(
+                study, scores[:, sample.span(study)]
+            )
     scores = sum_clusters(scores, sample.clusters(rows))
     meat = scores @ scores.T + (0 if fit.pseudo_meat is None else fit.pseudo_meat)
     return fit.sensitivity @ meat @ fit.sensitivity.T

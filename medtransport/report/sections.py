@@ -122,6 +122,14 @@ def add_studies(
     summary.tables.append(
         TextTable(rows, headers + [n.title() for n in optional], "Studies", stubs=2)
     )
+    followed = [s for s in description.studies if s.outcome_rows and s.events is not None]
+    if followed:
+        rows = [
+            [s.label, *(f"{n:,}" for n in (s.outcome_rows, s.events, s.censored))]
+            for s in sorted(followed, key=lambda s: ranks[s.label])
+        ]
+        title = f"Follow-up until the horizon, {description.settings.get('Horizon')}"
+        summary.tables.append(TextTable(rows, ["Study", "Followed", "Events", "Censored"], title))
     if any(
         study.outcome_rows and study.mediator_rows < study.rows for study in description.studies
     ):

@@ -14,11 +14,12 @@ from ..report.tables import ShowsSummary, Summary
 from ..synthesis.effects import EFFECTS
 from ..synthesis.weights import WeightsLike
 from .fit import Results
+from .saving import Saved
 
 K = TypeVar("K")
 
 
-class FitCollection(ShowsSummary, Mapping[K, Results]):
+class FitCollection(ShowsSummary, Saved, Mapping[K, Results]):
     """`Results` by label, shown side by side."""
 
     _fits: dict[K, Results]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -18,7 +17,6 @@ from ..diagnostics import Diagnostics
 from ..errors import DataError, SpecificationError
 from ..inference.covariance import Covariance
 from ..inference.description import FitDescription
-from ..io import archive
 from ..report import methods, sections
 from ..report.frames import LabelledEstimates, tidy
 from ..report.tables import ShowsSummary, Summary
@@ -30,9 +28,10 @@ from ..synthesis.weights import StudyWeights, WeightsLike, resolve_weights
 from . import hypotheses
 from .grid import EffectGrid
 from .probed import Probed
+from .saving import Saved
 
 
-class Results(LabelledEstimates, ShowsSummary, Probed):
+class Results(LabelledEstimates, ShowsSummary, Probed, Saved):
     """A meta-mediation analysis, from `MetaMediation.fit`, `pool_imputations` or `load`.
 
     `params` and the other statsmodels attributes describe the pooled ``nie``, ``nde``, ``te``
@@ -281,15 +280,3 @@ class Results(LabelledEstimates, ShowsSummary, Probed):
         """
         estimated_df = bool(np.isfinite(self._pooled(scale, a, weights).df).any())
         return methods.paragraph(self._description, scale, a, weights, estimated_df)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write θ, its covariance and the summary's facts to a file that `load` reads.
-
-        The file holds no individual rows, no nuisance models and no pickle. An existing file is
-        replaced only once the new one is complete.
-
-        Parameters
-        ----------
-        path : str or path-like
-        """
-        archive.write(path, self._theta, self._covariance, self._description, self._between)

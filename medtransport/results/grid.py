@@ -22,11 +22,12 @@ from ..synthesis.weights import SOURCES, StudyWeights, WeightsLike, resolve_weig
 from .grid_output import GridOutput
 from .hypotheses import WaldTest
 from .pooled import BayesRandomEffects, PooledEffect, RandomEffects, RemlRandomEffects
+from .saving import Saved
 
 _KINDS = ("marginal", "joint")
 
 
-class EffectGrid(LabelledEstimates, GridOutput):
+class EffectGrid(LabelledEstimates, GridOutput, Saved):
     """An effect (ζ) for each of K outcome studies and P mediator studies.
 
     `Results.effect` returns one. The constructor is for estimates from elsewhere.

@@ -22,6 +22,7 @@ from ..report.tables import ShowsSummary, Summary
 from ..synthesis.effects import EFFECTS, PooledEffects, contrasts
 from ..synthesis.estimates import Estimates
 from ..synthesis.weights import StudyWeights, WeightsLike
+from .saving import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ class TippingPoint:
         return "TippingPoint(estimate={}, interval={})".format(*shown)
 
 
-class Sensitivity(ShowsSummary):
+class Sensitivity(ShowsSummary, Saved):
     """A sensitivity analysis, from `Results.sensitivity`.
 
     ``sensitivity[value]`` is the full `Results` at any value, and iterating gives `values`.

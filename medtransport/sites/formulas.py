@@ -25,6 +25,11 @@ def parse(
         raise SpecificationError(
             f"treatment={treatment!r} is not a column of the data. {suggestion(treatment, columns)}"
         )
+    if isinstance(outcome, str) and outcome.lstrip().startswith("Surv("):
+        raise SpecificationError(
+            "A summary cannot hold a time to an event: its censoring weights rest on each person's "
+            "time. Pool the rows, or share a binary outcome that is known for everyone."
+        )
     parser = Parser(columns, namespace)
     first = parser.parse("mediator", mediator)
     if len(first.left) > 1 or first.left[0].column is None:

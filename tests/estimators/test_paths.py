@@ -9,16 +9,11 @@ from sklearn.linear_model import LinearRegression
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 import medtransport as mt
-from medtransport.results import paths as module
 from tests.cases import build, case, frame, notes
 
 REFERENCE = case("paths/paths")
 METHODS = ["gformula", "onestep", "tmle"]
 TWO = {"outcome": "y ~ a * (m + m2) + age + female", "mediator": "m + m2 ~ a + age + female"}
-
-
-def fit_paths(model, method="tmle", **options):
-    return module.fit_paths(model._data, model._options.given(options), method)
 
 
 def two(data=None, **changes):
@@ -28,7 +23,7 @@ def two(data=None, **changes):
 @pytest.mark.parametrize("expected", REFERENCE["fits"], ids=METHODS)
 def test_matches_reference(expected):
     model = mt.MetaMediation.from_formula(data=frame("continuous"), **REFERENCE["model"])
-    paths = fit_paths(model, cov_type="sandwich", **expected["options"])
+    paths = model.fit_paths(cov_type="sandwich", **expected["options"])
     grids = [paths.effect(name) for name in ("m", "m2")]
     assert_allclose(np.ravel([x.params for x in grids], "F"), expected["effects"], rtol=1e-6)
     assert_allclose(np.ravel([x.bse for x in grids], "F"), expected["effects_se"], rtol=1e-5)
@@ -45,7 +40,7 @@ def test_the_paths_add_up_to_the_joint_effect(method, scale, a):
     )
     changes = {"outcome": "y ~ a + m + m2 + m3 + age", "mediator": "m2 + m3 + m ~ a + age + female"}
     model = two(data, weights="w", cluster="site", **changes)
-    paths, joint = fit_paths(model, method), model.fit(method)
+    paths, joint = model.fit_paths(method), model.fit(method)
     assert list(paths.params.index) == ["m2", "m3", "m"]
     total = sum(paths.effect(name, scale, a).params for name in paths.params.index)
     assert_allclose(total, joint.effect("nie", scale, a).params, atol=1e-12)
@@ -57,7 +52,7 @@ def test_the_paths_add_up_to_the_joint_effect(method, scale, a):
 
 def test_with_one_mediator_the_path_is_the_indirect_effect():
     model = build()
-    assert_allclose(fit_paths(model).summary_frame(), model.fit().summary_frame().loc[["nie"]])
+    assert_allclose(model.fit_paths().summary_frame(), model.fit().summary_frame().loc[["nie"]])
 
 
 def test_one_linear_study_gives_the_products_of_coefficients():
@@ -67,7 +62,7 @@ def test_one_linear_study_gives_the_products_of_coefficients():
     on_y, on_m = smf.ols("y ~ a + m + m2", data).fit().params, smf.ols("m ~ a", data).fit().params
     slope = smf.ols("m2 ~ m", data.query("a == 1")).fit().params["m"]
     first = on_m["a"] * (on_y["m"] + slope * on_y["m2"])
-    assert fit_paths(model, "gformula").params["m"] == pytest.approx(first, rel=1e-9)
+    assert model.fit_paths("gformula").params["m"] == pytest.approx(first, rel=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +105,7 @@ def test_a_wrong_outcome_model_biases_only_the_gformula(chain, method):
         membership="study ~ x",
         propensity_given_mediator="~ m1 * m2 * m3 * x",
     )
-    paths = fit_paths(model, method)
+    paths = model.fit_paths(method)
     error = (abs(paths.params - truth) / paths.bse).max()
     assert error > 4 if method == "gformula" else error < 3
 
@@ -120,7 +115,7 @@ def test_a_fully_interacted_shared_formula_is_the_per_study_fit():
         outcome="y ~ C(study) * (a * (m + m2) + age + female)",
         propensity_given_mediator="~ C(study) * (m + m2 + age + female)",
     )
-    assert_allclose(fit_paths(shared).cov_params(), fit_paths(two()).cov_params(), rtol=1e-6)
+    assert_allclose(shared.fit_paths().cov_params(), two().fit_paths().cov_params(), rtol=1e-6)
 
 
 def test_the_treatment_in_the_regression_for_b_counts_as_treated():
@@ -131,7 +126,7 @@ def test_the_treatment_in_the_regression_for_b_counts_as_treated():
     b = smf.ols("q ~ age + m", treated).fit().predict(data.query("a == 0"))
     first = smf.ols("q ~ age", treated).fit().predict(data).mean() - b.mean()
     model = two(data, outcome=outcome, sequential="~ a:age", target="s1")
-    assert fit_paths(model, "gformula").params["m"] == pytest.approx(first, rel=1e-9)
+    assert model.fit_paths("gformula").params["m"] == pytest.approx(first, rel=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -140,14 +135,14 @@ def small():
 
 
 def test_the_bootstrap_agrees_with_the_sandwich(small):
-    drawn = fit_paths(small, "gformula", cov_type="bootstrap", n_boot=150, rng=0, progress=False)
-    assert_allclose(drawn.bse, fit_paths(small, "gformula").bse, rtol=3.5 / np.sqrt(2 * 150))
+    drawn = small.fit_paths("gformula", cov_type="bootstrap", n_boot=150, rng=0, progress=False)
+    assert_allclose(drawn.bse, small.fit_paths("gformula").bse, rtol=3.5 / np.sqrt(2 * 150))
 
 
 def test_linear_learners_agree_with_the_glms(small):
     learners = {"outcome": LinearRegression()}
-    learned = fit_paths(small, learners=learners, folds=10, rng=0, progress=False)
-    plain = fit_paths(small, cov_type="eif")
+    learned = small.fit_paths(learners=learners, folds=10, rng=0, progress=False)
+    plain = small.fit_paths(cov_type="eif")
     assert (abs(learned.params - plain.params) < plain.bse / 2).all()
     assert_allclose(learned.bse, plain.bse, rtol=0.2)
 
@@ -155,14 +150,14 @@ def test_linear_learners_agree_with_the_glms(small):
 def test_trimming_caps_all_three_weights_and_says_so(small):
     """A cap below every weight leaves the one-step estimate at the G-formula."""
     with pytest.warns(mt.PositivityWarning):
-        capped = fit_paths(small, "onestep", trim=1e-12)
-    assert_allclose(capped.params, fit_paths(small, "gformula").params, atol=1e-9)
+        capped = small.fit_paths("onestep", trim=1e-12)
+    assert_allclose(capped.params, small.fit_paths("gformula").params, atol=1e-9)
     rows = frame("continuous").query("study == 's2'").dropna(subset=["m", "m2"])
     assert f"Ω in {rows.y.count()} rows of study 's2', and W in {len(rows)} rows" in notes(capped)
 
 
 def test_the_summary_and_the_plot_show_each_path_and_the_sum():
-    paths = fit_paths(two())
+    paths = two().fit_paths()
     assert f"Joint (nie) {paths.params.sum():.4f}" in notes(paths)
     assert "in the order m, m2" in notes(paths)
     assert "ANOVA of the path through m2" in notes(paths.effect("m2"))
@@ -175,18 +170,18 @@ def test_the_summary_and_the_plot_show_each_path_and_the_sum():
 def test_the_gformula_warns_of_terms_that_its_split_cannot_follow():
     model = two(outcome="y ~ a * m + I(m**2) + m:age + I(m2**2) + age + female")
     with pytest.warns(ModelWarning, match=r"has 'I\(m \*\* 2\)'(,| and) 'm:age', but"):
-        assert "split may be biased" in notes(fit_paths(model, "gformula"))
+        assert "split may be biased" in notes(model.fit_paths("gformula"))
 
 
 def test_a_mediator_level_that_only_controls_have_is_refused():
     data = frame("continuous").assign(m=lambda d: (d.m > 0).where(d.m.notna()).astype(float))
     data.loc[(data.study == "s4") & (data.a == 1), "m"] = 1.0
     with pytest.raises(mt.DataError, match=r"study 's4': its controls have values of 'm'"):
-        fit_paths(two(data), "gformula")
+        two(data).fit_paths("gformula")
 
 
 def test_what_has_no_paths_is_refused():
     with pytest.raises(mt.SpecificationError, match="method='ipw'"):
-        fit_paths(two(), "ipw")
+        two().fit_paths("ipw")
     with pytest.raises(mt.SpecificationError, match="combines several"):
-        fit_paths(two(mediator="m + I(m * m2) ~ a + age + female"))
+        two(mediator="m + I(m * m2) ~ a + age + female").fit_paths()

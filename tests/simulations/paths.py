@@ -13,7 +13,6 @@ import pandas as pd
 from scipy.special import expit
 
 import medtransport as mt
-from medtransport.results.paths import fit_paths
 
 from .trials import COVARIATES, Trials
 
@@ -72,7 +71,7 @@ class TwoMediators(Trials):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             model = mt.MetaMediation.from_formula(data=self.draw(rng), **self.arguments | formulas)
-            fits = {x: fit_paths(model._data, model._options, x).summary_frame() for x in METHODS}
+            fits = {x: model.fit_paths(x).summary_frame() for x in METHODS}
         return pd.concat(fits, names=["method"])
 
 

@@ -11,7 +11,7 @@ import medtransport as mt
 
 from .paper import MAIN_EFFECTS, WRONG_MEDIATOR, WRONG_OUTCOME, Paper
 from .shuffles import Opt, Stroke
-from .trials import Trials
+from .trials import Survival, Trials
 
 METHODS = ("gformula", "ipw", "ipw2", "onestep", "tmle")
 MAIN, ROBUST = ("gformula", "onestep", "tmle"), ("onestep", "tmle")
@@ -93,6 +93,7 @@ SETTINGS = {
     "few-trials": Setting(Trials(True, spread=0, sizes=(70, 150, 400), mediation=1.5)),
     **{f"rows-{rows}": Setting(Paper(6 * rows), keep=("cells", "tests")) for rows in (150, 300)},
     "continuous": Setting(Paper(6000, continuous=True), keep=("cells",)),
+    "survival": Setting(Survival(), methods=MAIN, keep=("cells",)),
     "opt": Setting(Opt(), keep=("cells",)),
     "stroke": Setting(Stroke(), methods=MAIN, keep=("tests",), runs=100),
     "sandwich": Setting(

@@ -87,3 +87,29 @@ class Trials:
         m = np.array([mean(self.mediator(p, a_star, x)) for p in studies])
         low, high = (np.array([mean(self.outcome(k, a, v, x)) for k in studies]) for v in (0, 1))
         return low.mean(axis=1)[:, None] + (high - low) @ m.T / len(x)
+
+
+@dataclass(frozen=True)
+class Survival(Trials):
+    """The binary trials, with the outcome as the risk by time 1 of an exponential time.
+
+    About a quarter are censored before then, those with the mediator over twice as fast.
+    """
+
+    binary: bool = True
+
+    @property
+    def arguments(self):
+        return super().arguments | {
+            "outcome": f"Surv(time, y) ~ a * m + {COVARIATES}",
+            "horizon": 1,
+        }
+
+    def draw(self, rng):
+        data = super().draw(rng)
+        x = data[COVARIATES.split(" + ")].to_numpy()
+        risk = expit(self.outcome(data["study"], data["a"], data["m"], x))
+        event = rng.exponential(size=len(data)) / -np.log1p(-risk)
+        censoring = rng.exponential(size=len(data)) / np.exp(-1.3 + 0.8 * data["m"] + 0.2 * x[:, 0])
+        time = np.minimum(event, censoring).where(data["y"].notna())
+        return data.assign(time=time, y=event <= censoring)
