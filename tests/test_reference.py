@@ -20,7 +20,8 @@ FITS = [
 
 @pytest.mark.parametrize(("name", "expected"), FITS)
 def test_matches_reference(name, expected):
-    reference = case(name)
+    # The case "everyone" has the rows of "binary", and does not list their studies again.
+    reference = case("binary") | case(name) if name == "everyone" else case(name)
     model = mt.MetaMediation.from_formula(data=frame(name), **reference["model"])
     result = model.fit(**{"cov_type": "sandwich"} | expected["options"])
     grid = result.effect("nie")

@@ -107,7 +107,7 @@ class Survival(OutcomeForm):
         return replace(response, follow_up=FollowUp(time, event, censored))
 
     def _check_horizon(self, time: Array, censored: Array, event: Array, sample: Sample) -> None:
-        ends = {}
+        ends: dict[int, float] = {}
         for study in sample.outcome_studies:
             for arm in (0, 1):
                 rows = sample.rows(study, sample.has_outcome, arm)
@@ -139,7 +139,8 @@ def parse_outcome(
     with_surv = Parser(parser.columns, {**parser.namespace, "Surv": _surv})
     formula = with_surv.parse("outcome", text)
     parser.doubts += with_surv.doubts
-    left, form = formula.left, None
+    left = formula.left
+    form: OutcomeForm | None = None
     call = ast.parse(left[0].name.strip(), mode="eval").body
     survival = isinstance(call, ast.Call) and ast.unparse(call.func) == "Surv"
     if len(left) + survival + (exposure is not None) > 2:
@@ -182,7 +183,7 @@ def _survival(parser: Parser, call: ast.Call, horizon: Any, measure: str) -> Sur
         ) from None
     check_choice("measure", measure, _MEASURES)
     if isinstance(horizon, bool) or not (
-        isinstance(horizon, numbers.Real) and 0 < horizon < np.inf
+        isinstance(horizon, numbers.Real) and 0 < float(horizon) < np.inf
     ):
         raise SpecificationError(
             f"Surv() needs horizon=, a positive number in the units of {ast.unparse(parts[0])}, "

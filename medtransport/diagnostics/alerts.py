@@ -40,6 +40,6 @@ def _small_studies(t: Transport) -> str | None:
     remedy = "Use GLMs with" if t.options.by_model else "Use"
     return (
         f"With fewer than {_SMALL} outcomes, as in {sample.name(small)}, the intervals of "
-        f"cov_type={kind!r} can be too narrow, and its tests reject too often. {remedy} the default "
-        "cov_type='HC3'."
+        f"cov_type={kind!r} can be too narrow, and its tests reject too often. "
+        f"{remedy} the default cov_type='HC3'."
     )

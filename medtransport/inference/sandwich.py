@@ -91,8 +91,8 @@ class _Influence:
                 else:
                     model, side, equation = key
                     self._load(model, side, equation, derivative, cells)
-        weighted = [block for step, *_ in self.steps for block in step.blocks]
-        found = [x.censoring for x in (*weighted, *(model.setup for model, _ in self.loadings))]
+        found = [block.censoring for step, *_ in self.steps for block in step.blocks]
+        found += [model.setup.censoring for model, _ in self.loadings]
         self.censoring = next(filter(None, found), None)
         self.shared = [(m, n) for m, n in self.loadings if len(m.setup.groups[n]) > 1]
         self.own = {
