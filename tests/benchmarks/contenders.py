@@ -3,26 +3,33 @@
 import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from delicatessen import compute_sandwich
 from scipy.special import expit
+from statsmodels.stats.mediation import Mediation
 
 
 def statsmodels_nuisance_fits(data, formulas):
     """Only the nuisance models of a TMLE, through the formula API."""
     logit = sm.families.Binomial()
+    family = logit if data.y.nunique() == 2 else sm.families.Gaussian()
     right = {name: formula.partition("~")[2] for name, formula in formulas.items()}
     smf.mnlogit(formulas["membership"], data).fit(disp=0)
     for _, study in data[data.study > 0].groupby("study"):
         study = study.assign(has_m=study.m.notna() * 1, has_y=study.y.notna() * 1)
         with_m = study[study.m.notna()]
-        for formula, rows in [
-            (formulas["outcome"], with_m[with_m.y.notna()]),
-            (formulas["mediator"], with_m),
-            (formulas["propensity"], study),
-            (f"has_m ~ {right['mediator']}", study),
-            (f"has_y ~ {right['outcome']}", with_m),
+        for formula, rows, kind in [
+            (formulas["outcome"], with_m[with_m.y.notna()], family),
+            (formulas["mediator"], with_m, family),
+            (formulas["propensity"], study, logit),
+            (f"has_m ~ {right['mediator']}", study, logit),
+            (f"has_y ~ {right['outcome']}", with_m, logit),
         ]:
-            smf.glm(formula, rows, family=logit).fit()
+            smf.glm(formula, rows, family=kind).fit()
+
+
+def statsmodels_mediation(data, formulas):
+    """One study with linear models, and 1,000 draws."""
+    outcome, mediator = (smf.ols(formulas[name], data) for name in ("outcome", "mediator"))
+    return Mediation(outcome, mediator, "a", "m").fit(n_rep=1000).summary()
 
 
 class StackedGFormula:
@@ -65,5 +72,7 @@ class StackedGFormula:
 
     def standard_errors(self):
         """With forward differences, the cheapest derivative that delicatessen offers."""
+        from delicatessen import compute_sandwich
+
         cov = compute_sandwich(self.equations, self.solution, deriv_method="fapprox", dx=1e-7)
         return np.sqrt(np.diag(cov)[self.ends[-1] :] / self.size)

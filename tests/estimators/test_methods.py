@@ -23,7 +23,7 @@ def test_one_linear_study_is_the_product_of_coefficients():
     assert result.params["nie"] == pytest.approx(on_m.params["a"] * on_y.params["m"], rel=1e-10)
     assert result.params["nde"] == pytest.approx(on_y.params["a"], rel=1e-10)
     assert result.bse["nde"] == pytest.approx(on_y.bse["a"], rel=1e-8)
-    assert "not apply" in notes(result)
+    assert "nothing to compare" in notes(result)
 
     np.random.seed(0)  # noqa: NPY002 (Mediation draws from the global generator)
     draws = 200
@@ -80,7 +80,7 @@ def test_double_robustness(simulated, broken, failing):
     ("wrong", "failing"),
     [
         ({"outcome": "y ~ a + m + x"}, ["gformula", "ipw2"]),
-        ({"mediator": "m ~ a + x"}, ["gformula"]),
+        ({"sequential": "~ x"}, ["gformula"]),
         ({"propensity_given_mediator": "~ x", "membership_given_mediator": "~ x"}, ["ipw"]),
     ],
     ids=["Q", "b", "weights"],
