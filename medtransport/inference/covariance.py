@@ -74,9 +74,12 @@ class Covariance:
             result = Covariance.of((matrix + matrix.T) / 2)
         else:
             result = Covariance(jacobian.shape[0])
+        # Sparse products are slow once they have filled in, or if a factor is in another format.
+        form = _dense if result.whole is not None else lambda matrix: matrix
+        columns = jacobian.T.tocsr() if sparse.issparse(jacobian) else jacobian.T
         for left, right in self.products:
-            mapped = left @ jacobian.T
-            result.add(mapped, mapped if left is right else right @ jacobian.T)
+            mapped = form(left @ columns)
+            result.add(mapped, mapped if left is right else form(right @ columns))
         result.parts = self.parts and self.parts.transform(jacobian)
         return result
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,15 +46,13 @@ class Parts:
     @classmethod
     def of(cls, parts: Sequence[Part], loading: Array) -> Parts:
         size = loading.shape[1]
-        identity = sparse.identity(size, format="csr")
-        own = [_placed(part, size) for part in parts]
         shared = [part.root[:, len(part.positions) :] for part in parts]
         rows = [len(part.root) for part in parts]
         return cls(
-            sparse.vstack([identity[:0], *own], format="csr"),
+            _placed(parts, size),
             np.vstack([np.empty((0, len(loading))), *shared]),
             loading,
-            identity,
+            sparse.identity(size, format="csr"),
             np.repeat([part.study for part in parts], rows).astype(int),
             np.repeat([part.df for part in parts], rows),
         )
@@ -77,7 +76,23 @@ class Parts:
         )
 
     def transform(self, jacobian: Any) -> Parts:
-        return replace(self, jacobian=sparse.csr_matrix(jacobian) @ self.jacobian)
+        source = self._formed if self._few else self
+        return replace(source, jacobian=sparse.csr_matrix(jacobian) @ source.jacobian)
+
+    @property
+    def _few(self) -> bool:
+        """Whether many estimates have become a few, such as margins, with roots worth keeping."""
+        return bool(self.jacobian.shape[0] <= min(_CHUNK, self.jacobian.shape[1] / 8))
+
+    @cached_property
+    def _formed(self) -> Parts:
+        """The same parts, with the product formed."""
+        roots = self._product(self.jacobian)
+        empty = Parts.of([], np.empty((0, roots.shape[1])))
+        own, shared = sparse.csr_matrix(roots), roots[:, :0]
+        return replace(
+            empty, own=own, shared=shared, study=self.study, df=self.df, least=self.least
+        )
 
     def inverse_df(self, variances: Array) -> Array:
         """One over Satterthwaite's degrees of freedom, for estimates with these variances."""
@@ -101,14 +116,25 @@ class Parts:
             variation += ((gram**2).sum() + np.trace(gram) ** 2) / df
         return float(self.least) + variation / (size * (size + 1))
 
+    def _product(self, jacobian: Any) -> Array:
+        return (self.own @ jacobian.T).toarray() + self.shared @ (jacobian @ self.loading.T).T
+
     def _roots(self, jacobian: Any) -> list[tuple[Array, float]]:
-        roots = (self.own @ jacobian.T).toarray() + self.shared @ (jacobian @ self.loading.T).T
+        roots = self._product(jacobian)
         studies = (self.study == study for study in np.unique(self.study))
         return [(roots[rows], self.df[rows].mean()) for rows in studies]
 
 
-def _placed(part: Part, size: int) -> Any:
-    """The part's own columns of its root, at their places among all estimates."""
-    root = sparse.csr_matrix(part.root[:, : len(part.positions)])
-    columns = part.positions.astype(root.indices.dtype)[root.indices]
-    return sparse.csr_matrix((root.data, columns, root.indptr), (len(part.root), size))
+def _placed(parts: Sequence[Part], size: int) -> Any:
+    """The parts' own columns of their roots, at their places among all estimates."""
+    widths = [len(part.positions) for part in parts for _ in part.root]
+    starts = np.cumsum([0, *widths])
+    values, columns, start = np.empty(starts[-1]), np.empty(starts[-1], np.int32), 0
+    for part in parts:
+        own = part.root[:, : len(part.positions)]
+        values[start : start + own.size] = own.ravel()
+        columns[start : start + own.size] = np.tile(part.positions, len(own))
+        start += own.size
+    placed = sparse.csr_matrix((values, columns, starts), (len(widths), size))
+    placed.eliminate_zeros()
+    return placed

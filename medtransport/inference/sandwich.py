@@ -38,7 +38,7 @@ def sandwich(sample: Sample, ledgers: Sequence[Ledger], left_out: bool = False) 
     influence = _Influence(sample, ledgers, left_out)
     covariance = Covariance(influence.cells.size)
     loading = influence.shared_loading()
-    cross, meat = np.zeros(loading.shape), influence.shared_penalties()
+    cross, meat = np.zeros_like(loading), influence.shared_penalties()
     parts = []
     for study in range(len(sample.labels)):
         touched = influence.touched(study)
@@ -61,12 +61,13 @@ def sandwich(sample: Sample, ledgers: Sequence[Ledger], left_out: bool = False) 
             covariance.add_block(touched, gram)
     for cells, gram in influence.penalties():
         covariance.add_block(cells, gram)
-    if len(loading):
-        cross *= 2
-        cross += meat @ loading
-        covariance.add(loading, cross)
     if left_out:
         covariance.parts = Parts.of(parts, loading)
+        parts.clear()
+    if len(loading):
+        cross *= 2
+        cross += (loading.T @ meat).T
+        covariance.add(loading, cross)
     return covariance
 
 
@@ -78,8 +79,10 @@ class _Influence:
         shape = (len(ledgers), *ledgers[0].shape)
         self.cells = np.arange(np.prod(shape)).reshape(shape)
         self.steps: list[tuple[Step, Array, Array]] = []
-        #: For each fit: cells, and their derivative with respect to its summed scores.
+        #: For each fit of one study: cells, and their derivative with respect to its summed scores.
         self.loadings: dict[FitKey, list[tuple[Array, Array]]] = {}
+        #: The same as ``[cell, score]``, for the fits that span studies.
+        self._spanning: dict[FitKey, Array] = {}
         #: The means over a target in patterns enter as shared scores, with their loadings.
         self.merged: list[tuple[Any, Array]] = []
         for cells, ledger in zip(self.cells, ledgers, strict=True):
@@ -92,12 +95,10 @@ class _Influence:
                     model, side, equation = key
                     self._load(model, side, equation, derivative, cells)
         found = [block.censoring for step, *_ in self.steps for block in step.blocks]
-        found += [model.setup.censoring for model, _ in self.loadings]
+        found += [model.setup.censoring for model, _ in (*self.loadings, *self._spanning)]
         self.censoring = next(filter(None, found), None)
-        self.shared = [(m, n) for m, n in self.loadings if len(m.setup.groups[n]) > 1]
-        self.own = {
-            (m, n): m.setup.groups[n][0] for m, n in self.loadings if (m, n) not in self.shared
-        }
+        self.shared = list(self._spanning)
+        self.own = {(m, n): m.setup.groups[n][0] for m, n in self.loadings}
 
     def _merge(self, step: Step, patterns: Patterns, derivative: Array, cells: Array) -> None:
         terms = [step.multiplier(x, derivative) * x.evaluate(step.term).value for x in step.blocks]
@@ -118,12 +119,18 @@ class _Influence:
                 part = derivative.take(position, axis=side.value).reshape(-1, width)
                 loading = part @ sensitivity[equation * width : (equation + 1) * width]
                 touched = cells.take(position, axis=side.value).ravel()
-                self.loadings.setdefault((model, number), []).append((touched, loading))
+                if len(model.setup.groups[number]) == 1:
+                    self.loadings.setdefault((model, number), []).append((touched, loading))
+                    continue
+                if (model, number) not in self._spanning:
+                    self._spanning[model, number] = np.zeros((self.cells.size, loading.shape[1]))
+                self._spanning[model, number][touched] += loading
 
     def shared_loading(self) -> Array:
-        """``[score, cell]`` for the fits that span studies."""
-        parts = [self._loading(key, self.cells.ravel()).T for key in self.shared]
-        return np.vstack([np.empty((0, self.cells.size)), *parts, *(x for _, x in self.merged)])
+        """``[score, cell]`` for the fits that span studies, which is handed over and not kept."""
+        parts = [self._spanning.pop(key) for key in self.shared] + [x.T for _, x in self.merged]
+        # In this order in memory, a product with a sparse matrix needs no copy.
+        return np.asfortranarray(np.hstack([np.empty((self.cells.size, 0)), *parts]).T)
 
     def shared_penalties(self) -> Array:
         """What Firth's penalty adds to the squared scores of the fits that span studies."""

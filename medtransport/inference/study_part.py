@@ -54,6 +54,14 @@ class StudyPart:
         df = min(carrying / max(1 - carrying / self.units, 1e-9), max(self.units - 1, 1))
         if df > _MANY_DF:
             return []
-        # The triangle depends on the sums of squares alone, so it discloses no unit's values.
-        root = np.linalg.qr(lines.T, mode="r")
-        return [Part(self.study, self.positions[self.direct], np.asarray(root), df)]
+        return [Part(self.study, self.positions[self.direct], _triangle(lines), df)]
+
+
+def _triangle(lines: Array) -> Array:
+    """A root of ``lines @ lines.T``. It depends on that alone, so it discloses no unit's values."""
+    if lines.shape[1] < 4 * len(lines):
+        return np.asarray(np.linalg.qr(lines.T, mode="r"))
+    # Far quicker for many units. The diagonal is raised a little, as the lines may be dependent.
+    gram = lines @ lines.T
+    gram += np.diag(1e-11 * np.diag(gram) + np.finfo(float).tiny)
+    return np.linalg.cholesky(gram).T

@@ -62,9 +62,7 @@ def both_kinds():
 
 def star():
     arguments = schools()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        spent = seconds(lambda: str(mt.MetaMediation.from_formula(**arguments).fit().summary()), 2)
+    spent = seconds(lambda: str(mt.MetaMediation.from_formula(**arguments).fit().summary()), 2)
     report(f"TMLE on {arguments['data'].school.nunique()} schools, s", spent, 5, 1)
     report_memory(0.5)
 
@@ -159,5 +157,6 @@ SECTIONS = {
 }  # fmt: skip
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for name in sys.argv[1:] or SECTIONS:
         SECTIONS[name]()
