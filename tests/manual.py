@@ -8,6 +8,7 @@ import matplotlib
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parent.parent
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -16,10 +17,11 @@ def blocks(page, language):
 
 
 def run(page):
-    """Execute a page's Python blocks in order, in the current folder."""
+    """Execute a page's Python blocks in the current folder, after the set-up that it refers to."""
     matplotlib.use("Agg")
     namespace = {"__name__": "page"}
-    for code in blocks(page, "python"):
+    setup = blocks(TUTORIAL, "python")[:1] if "[tutorial's fit]" in page.read_text("utf-8") else []
+    for code in [*setup, *blocks(page, "python")]:
         exec(compile(code, page.name, "exec"), namespace)
     pyplot.close("all")
     return namespace
@@ -28,5 +30,5 @@ def run(page):
 if __name__ == "__main__":
     os.chdir(ROOT / "docs" / "figures")
     for page in PAGES:
-        if "](figures/" in page.read_text("utf-8"):
+        if "figures/" in page.read_text("utf-8"):
             run(page)

@@ -1,5 +1,6 @@
 """The README and the manual run, and show what they say they show."""
 
+import contextlib
 import re
 import runpy
 import subprocess
@@ -12,13 +13,15 @@ import medtransport as mt
 from tests.manual import PAGES, ROOT, blocks, run
 
 
-@pytest.mark.filterwarnings("ignore:There are few clusters")
+@pytest.mark.filterwarnings("ignore:There are few clusters", "ignore:The mediator does not look")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_page_runs_and_prints_what_it_quotes(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    run(page)
+    weak = page.name == "case-study.md"
+    with pytest.warns(mt.PositivityWarning) if weak else contextlib.nullcontext():
+        run(page)
     printed = capsys.readouterr().out
-    figures = re.findall(r"\]\(figures/(.*?)\)", page.read_text("utf-8"))
+    figures = re.findall(r"figures/(.*?)\)", page.read_text("utf-8"))
     assert printed or figures
     assert all(Path(name).exists() for name in figures)
     for quoted in blocks(page, "text"):

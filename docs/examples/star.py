@@ -9,8 +9,8 @@ import medtransport as mt
 model = mt.MetaMediation.from_formula(
     outcome="read_1 ~ small * read_k + female + free_lunch",
     mediator="read_k ~ small + female + free_lunch",
-    propensity="small ~ female + free_lunch",
-    membership="location ~ female + free_lunch",
+    treatment="small",
+    study="location",
     data=mt.datasets.load_star(),
     target="inner-city",
 )

@@ -69,6 +69,7 @@ class _Combined(_Influence):
         for key, entries in self.loadings.items():
             cells, loading = map(np.concatenate, zip(*entries, strict=True))
             self.loadings[key] = [(self.cells, np.tile(self.weights[:, cells] @ loading, (2, 1)))]
+        self.spanning = {k: np.tile(self.weights @ x, (2, 1)) for k, x in self.spanning.items()}
         self.merged = [(x, np.tile(self.weights @ y.T, (2, 1)).T) for x, y in self.merged]
 
     def _own_row(self, study: int, touched: Array) -> Array:

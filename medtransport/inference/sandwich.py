@@ -82,7 +82,7 @@ class _Influence:
         #: For each fit of one study: cells, and their derivative with respect to its summed scores.
         self.loadings: dict[FitKey, list[tuple[Array, Array]]] = {}
         #: The same as ``[cell, score]``, for the fits that span studies.
-        self._spanning: dict[FitKey, Array] = {}
+        self.spanning: dict[FitKey, Array] = {}
         #: The means over a target in patterns enter as shared scores, with their loadings.
         self.merged: list[tuple[Any, Array]] = []
         for cells, ledger in zip(self.cells, ledgers, strict=True):
@@ -95,9 +95,9 @@ class _Influence:
                     model, side, equation = key
                     self._load(model, side, equation, derivative, cells)
         found = [block.censoring for step, *_ in self.steps for block in step.blocks]
-        found += [model.setup.censoring for model, _ in (*self.loadings, *self._spanning)]
+        found += [model.setup.censoring for model, _ in (*self.loadings, *self.spanning)]
         self.censoring = next(filter(None, found), None)
-        self.shared = list(self._spanning)
+        self.shared = list(self.spanning)
         self.own = {(m, n): m.setup.groups[n][0] for m, n in self.loadings}
 
     def _merge(self, step: Step, patterns: Patterns, derivative: Array, cells: Array) -> None:
@@ -122,13 +122,13 @@ class _Influence:
                 if len(model.setup.groups[number]) == 1:
                     self.loadings.setdefault((model, number), []).append((touched, loading))
                     continue
-                if (model, number) not in self._spanning:
-                    self._spanning[model, number] = np.zeros((self.cells.size, loading.shape[1]))
-                self._spanning[model, number][touched] += loading
+                if (model, number) not in self.spanning:
+                    self.spanning[model, number] = np.zeros((self.cells.size, loading.shape[1]))
+                self.spanning[model, number][touched] += loading
 
     def shared_loading(self) -> Array:
         """``[score, cell]`` for the fits that span studies, which is handed over and not kept."""
-        parts = [self._spanning.pop(key) for key in self.shared] + [x.T for _, x in self.merged]
+        parts = [self.spanning.pop(key) for key in self.shared] + [x.T for _, x in self.merged]
         # In this order in memory, a product with a sparse matrix needs no copy.
         return np.asfortranarray(np.hstack([np.empty((self.cells.size, 0)), *parts]).T)
 

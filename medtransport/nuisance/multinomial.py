@@ -11,7 +11,7 @@ from .._types import Array
 from ..equations.leverage import left_out, whitening
 from ..equations.newton import Point
 
-_CHUNK_SIZE = 2**21
+_CHUNK_SIZE = 2**18
 
 
 def softmax(log_odds: Array) -> Array:

@@ -78,7 +78,7 @@ def add_shared_facts(
             if name in each:
                 owners.setdefault(each[name], []).append(str(label))
         if name in ("Estimator", "Target") or len(next(iter(owners.values()))) == len(facts):
-            merged[name] = ", ".join(owners)
+            merged[name] = ("; " if any(", " in x for x in owners) else ", ").join(owners)
         else:
             merged[name] = "; ".join(f"{v} ({', '.join(who)})" for v, who in owners.items())
     summary.add_facts(title, merged)
