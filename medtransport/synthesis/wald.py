@@ -12,6 +12,9 @@ from .weights import SOURCES, StudyWeights
 
 #: Eigenvalues below this fraction of the largest do not count towards the rank.
 RANK_TOLERANCE = 1e-10
+#: Along axes with less than this share of the largest variance, the cells of small studies differ
+#: mostly by curvature, which the delta method ignores.
+_CURVATURE = 1e-5
 _UNITS_PER_CONTRAST = 10
 #: Much of Hotelling's allowance is for variances that came out small. This share is still needed
 #: once they are raised, by simulation.
@@ -34,11 +37,13 @@ def wald(
     null: Any = 0.0,
     factor_noise: float = 0.0,
     added: Any = None,
+    floor: float = 0.0,
 ) -> Wald:
     """Test ``contrast @ estimates = null`` on as many degrees of freedom as the rank allows.
 
     The rows of `contrast` should have comparable units. `factor_noise` is the relative variance
-    of a factor that all the estimates share, and `added` raises each one's variance.
+    of a factor that all the estimates share, and `added` raises each one's variance. No axis
+    counts with less than the share `floor` of the largest variance.
     """
     tested = estimates.linear(contrast)
     covariance, between = tested.covariance.matrix(), tested.between
@@ -54,7 +59,8 @@ def wald(
     if not df:
         return Wald()
     whiten = axes[:, kept] / np.sqrt(variances[kept])
-    statistic = float((((tested.values - null) @ whiten) ** 2).sum())
+    distances = (tested.values - null) @ axes[:, kept]
+    statistic = float((distances**2 / variances[kept].clip(floor * variances[-1])).sum())
     statistic, inverse_df = _under_the_null(statistic, df, factor_noise), 0.0
     if (parts := tested.covariance.parts) is not None and (noise := parts.inverse_wishart(whiten)):
         # Hotelling's T², for a covariance as uncertain as one from 1 / noise observations.
@@ -107,14 +113,16 @@ def heterogeneity(
 
     With `products`, each cell is taken to be close to an outcome factor times a mediator factor.
     """
+    left_out = description is not None and description.cov_type == "HC3"
     if kind == "joint":
         factors = [
             linalg.helmert(size) if name == source else np.eye(size)
             for name, size in zip(SOURCES, weights.shape, strict=True)
         ]
-        return wald(cells, sparse.kron(*map(sparse.csr_matrix, factors), format="csr"))
+        contrast = sparse.kron(*map(sparse.csr_matrix, factors), format="csr")
+        return wald(cells, contrast, floor=_CURVATURE if left_out else 0.0)
     margins = cells.average(weights.margins(source))
-    if description is None or description.cov_type != "HC3":
+    if description is None or not left_out:
         return all_equal(margins)
     rows = np.array([getattr(study, f"{source}_rows") for study in description.studies])
     separate = len(margins.values) > 2 and not description.shares_models

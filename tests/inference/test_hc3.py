@@ -86,6 +86,23 @@ def test_joint_tests_are_withheld_where_they_would_not_hold_their_level():
     assert not build().fit().effect().test_heterogeneity("mediator", "joint").reason
 
 
+def test_a_joint_test_of_saturated_models_does_not_take_curvature_for_heterogeneity():
+    study = np.repeat(np.arange(16), np.geomspace(55, 350, 16).astype(int))
+    rejected = 0
+    for rng in map(np.random.default_rng, range(12)):
+        a = rng.binomial(1, 0.5, len(study))
+        m = rng.binomial(1, 0.11 + 0.11 * a)
+        y = np.where(rng.random(len(a)) < 0.02, np.nan, rng.binomial(1, 0.4 + 0.45 * m))
+        data = pd.DataFrame({"a": a, "m": m, "y": y, "s": study})
+        model = mt.MetaMediation.from_formula(
+            outcome="y ~ a * m", mediator="m ~ a", treatment="a", study="s", data=data
+        )
+        test = model.fit().effect().test_heterogeneity("mediator", "joint")
+        assert not test.reason
+        rejected += test.pvalue < 0.05
+    assert rejected <= 2  # the 98% point of 12 tests at 5%
+
+
 def test_a_study_s_own_variance_is_recovered_from_its_distance_to_the_rest():
     own = np.array([1.0, 2.0, 3.0, 6.0])
     grid = mt.EffectGrid(pd.DataFrame(np.ones((4, 1))), np.diag(own) + 5)
