@@ -91,6 +91,10 @@ SETTINGS = {
         Trials(spread=0, sizes=(96, 120, 156, 192, 240), clusters=12), keep=("cells", "tests")
     ),
     "few-trials": Setting(Trials(True, spread=0, sizes=(70, 150, 400), mediation=1.5)),
+    "many-trials": Setting(
+        Trials(spread=0, sizes=(45, 45, 55, 65, 75, 90, 110, 130, 170, 240, 380), mediation=0.7),
+        keep=("cells", "tests"),
+    ),
     **{f"rows-{rows}": Setting(Paper(6 * rows), keep=("cells", "tests")) for rows in (150, 300)},
     "continuous": Setting(Paper(6000, continuous=True), keep=("cells",)),
     "survival": Setting(Survival(), methods=MAIN, keep=("cells",)),
