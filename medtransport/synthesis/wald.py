@@ -122,14 +122,15 @@ def heterogeneity(
         contrast = sparse.kron(*map(sparse.csr_matrix, factors), format="csr")
         return wald(cells, contrast, floor=_CURVATURE if left_out else 0.0)
     margins = cells.average(weights.margins(source))
-    if description is None or not left_out:
+    # With shared models the common factor rules the margins' errors, and taking it out would
+    # leave too little to test against.
+    if description is None or not left_out or description.shares_models:
         return all_equal(margins)
     rows = np.array([getattr(study, f"{source}_rows") for study in description.studies])
-    separate = len(margins.values) > 2 and not description.shares_models
     return all_equal(
         margins,
         factor_noise=factor_noise(margins) if products else 0.0,
-        added=shortfalls(margins, rows[rows > 0]) if separate else None,
+        added=shortfalls(margins, rows[rows > 0]) if len(margins.values) > 2 else None,
     )
 
 

@@ -86,18 +86,23 @@ def test_joint_tests_are_withheld_where_they_would_not_hold_their_level():
     assert not build().fit().effect().test_heterogeneity("mediator", "joint").reason
 
 
-def test_a_joint_test_of_saturated_models_does_not_take_curvature_for_heterogeneity():
+@pytest.mark.parametrize(
+    ("kind", "shared", "base", "shift"),
+    [("joint", "", 0.11, 0.11), ("marginal", "C(s) + ", 0.035, 0.025)],
+    ids=["curvature of saturated models", "shared formulas and a rare mediator"],
+)
+def test_small_studies_that_are_alike_are_seldom_told_apart(kind, shared, base, shift):
     study = np.repeat(np.arange(16), np.geomspace(55, 350, 16).astype(int))
+    formulas = {"outcome": f"y ~ {shared}a * m", "mediator": f"m ~ {shared}a"}
     rejected = 0
     for rng in map(np.random.default_rng, range(12)):
         a = rng.binomial(1, 0.5, len(study))
-        m = rng.binomial(1, 0.11 + 0.11 * a)
+        m = rng.binomial(1, base + shift * a)
         y = np.where(rng.random(len(a)) < 0.02, np.nan, rng.binomial(1, 0.4 + 0.45 * m))
         data = pd.DataFrame({"a": a, "m": m, "y": y, "s": study})
-        model = mt.MetaMediation.from_formula(
-            outcome="y ~ a * m", mediator="m ~ a", treatment="a", study="s", data=data
-        )
-        test = model.fit().effect().test_heterogeneity("mediator", "joint")
+        model = mt.MetaMediation.from_formula(**formulas, treatment="a", study="s", data=data)
+        fit = model.fit("gformula" if shared else "tmle")
+        test = fit.effect().test_heterogeneity("mediator", kind)
         assert not test.reason
         rejected += test.pvalue < 0.05
     assert rejected <= 2  # the 98% point of 12 tests at 5%
