@@ -37,9 +37,13 @@ def _small_studies(t: Transport) -> str | None:
     ]
     if kind not in ("sandwich", "eif") or not len(small):
         return None
-    remedy = "Use GLMs with" if t.options.by_model else "Use"
+    opening = f"With fewer than {_SMALL} outcomes, as in {sample.name(small)},"
+    if t.options.by_model:
+        return (
+            f"{opening} cross-fitted learners give noisy estimates and wide intervals, and "
+            "one-step can be far off. Use GLMs with the default cov_type='HC3'."
+        )
     return (
-        f"With fewer than {_SMALL} outcomes, as in {sample.name(small)}, the intervals of "
-        f"cov_type={kind!r} can be too narrow, and its tests reject too often. "
-        f"{remedy} the default cov_type='HC3'."
+        f"{opening} the intervals of cov_type={kind!r} can be too narrow, and its tests reject "
+        "too often. Use the default cov_type='HC3'."
     )
