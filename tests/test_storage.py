@@ -70,11 +70,21 @@ def test_every_kind_of_result_comes_back(kind, tmp_path):
     loaded = load(tmp_path / "file")
     assert type(loaded) is type(res)
     assert str(loaded.summary()) == str(res.summary())
+    if kind == "sensitivity":  # the file holds each value's results, not the live shortcut's
+        res = type(res)({value: res[value] for value in res}, **res._header())
     found, expected = (x.summary_frame().select_dtypes("number") for x in (loaded, res))
     assert_allclose(found, expected, rtol=1e-12)
     assert kind == "intervals as labels" or found.index.equals(expected.index)
     if hasattr(res, "cov_params"):
         assert_allclose(loaded.cov_params(), res.cov_params(), rtol=1e-12)
+
+
+def test_one_of_many_subgroups_can_be_saved_after_it_is_printed(tmp_path):
+    data = frame()
+    groups = build(data.assign(part=np.arange(len(data)) % 8)).fit_subgroups("part", "gformula")
+    printed = str(groups[0].summary())
+    groups[0].save(tmp_path / "fit")
+    assert str(load(tmp_path / "fit").summary()) == printed
 
 
 def test_a_factored_covariance_is_saved_without_individual_influences(tmp_path):

@@ -7,7 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -144,7 +144,7 @@ def _arrays(estimates: Estimates) -> dict[str, Array]:
     for index, (left, right) in enumerate(_without_rows(covariance.products)):
         found |= {f"left{index}": left, f"right{index}": None if right is left else right}
     if covariance.parts is not None:
-        found |= {f"parts.{name}": array for name, array in vars(covariance.parts).items()}
+        found |= {f"parts.{x.name}": getattr(covariance.parts, x.name) for x in fields(Parts)}
     packed = (_pack(name, array) for name, array in found.items() if array is not None)
     return {name: array for each in packed for name, array in each.items()}
 
