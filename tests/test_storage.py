@@ -70,8 +70,6 @@ def test_every_kind_of_result_comes_back(kind, tmp_path):
     loaded = load(tmp_path / "file")
     assert type(loaded) is type(res)
     assert str(loaded.summary()) == str(res.summary())
-    if kind == "sensitivity":  # the file holds each value's results, not the live shortcut's
-        res = type(res)({value: res[value] for value in res}, **res._header())
     found, expected = (x.summary_frame().select_dtypes("number") for x in (loaded, res))
     assert_allclose(found, expected, rtol=1e-12)
     assert kind == "intervals as labels" or found.index.equals(expected.index)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._types import Array
 from ..design.sample import Sample
@@ -54,14 +55,16 @@ class StudyPart:
         df = min(carrying / max(1 - carrying / self.units, 1e-9), max(self.units - 1, 1))
         if df > _MANY_DF:
             return []
-        return [Part(self.study, self.positions[self.direct], _triangle(lines), df)]
+        return [Part(self.study, self.positions[self.direct], _root(lines), df)]
 
 
-def _triangle(lines: Array) -> Array:
+def _root(lines: Array) -> Array:
     """A root of ``lines @ lines.T``. It depends on that alone, so it discloses no unit's values."""
     if lines.shape[1] < 4 * len(lines):
         return np.asarray(np.linalg.qr(lines.T, mode="r"))
-    # Far quicker for many units. The diagonal is raised a little, as the lines may be dependent.
+    # Far quicker for many units. The lines may be dependent, so Cholesky's method has to pivot.
     gram = lines @ lines.T
-    gram += np.diag(1e-11 * np.diag(gram) + np.finfo(float).tiny)
-    return np.linalg.cholesky(gram).T
+    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    root, pivots, rank, _ = lapack.dpstrf(gram / np.outer(scale, scale))
+    root[rank:] = 0
+    return np.asarray(np.triu(root)[:, np.argsort(pivots)] * scale)
