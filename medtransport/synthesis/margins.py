@@ -5,6 +5,7 @@ one that all margins share.
 """
 
 import numpy as np
+from scipy import linalg
 
 from .._types import Array
 from .estimates import Estimates
@@ -20,6 +21,13 @@ def factor_noise(margins: Estimates) -> float:
     np.fill_diagonal(products, 0)
     size = (products**2).sum()
     return float((margins.covariance.matrix() * products).sum() / size) if size else 0.0
+
+
+def given_the_mean(margins: Estimates, added: Array | None) -> float:
+    """The χ² of the margins' differences, with their covariance conditional on their mean."""
+    covariance = margins.covariance.matrix() + (0 if added is None else np.diag(added))
+    distances = margins.values - margins.values.mean()
+    return float(distances @ linalg.pinvh(covariance) @ distances)
 
 
 def own_variances(margins: Estimates) -> tuple[Array, Array]:

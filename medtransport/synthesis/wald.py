@@ -7,7 +7,7 @@ from scipy import linalg, sparse, special
 
 from ..inference.description import FitDescription
 from .estimates import Estimates
-from .margins import factor_noise, shortfalls
+from .margins import factor_noise, given_the_mean, shortfalls
 from .weights import SOURCES, StudyWeights
 
 #: Eigenvalues below this fraction of the largest do not count towards the rank.
@@ -19,6 +19,8 @@ _UNITS_PER_CONTRAST = 10
 #: Much of Hotelling's allowance is for variances that came out small. This share is still needed
 #: once they are raised, by simulation.
 _AFTER_RAISING = 0.7
+#: The most that taking cells for exact products may multiply a statistic by, by simulation.
+_MOST_FREED = 4
 
 
 class Wald(NamedTuple):
@@ -61,7 +63,9 @@ def wald(
     whiten = axes[:, kept] / np.sqrt(variances[kept])
     distances = (tested.values - null) @ axes[:, kept]
     statistic = float((distances**2 / variances[kept].clip(floor * variances[-1])).sum())
-    statistic, inverse_df = _under_the_null(statistic, df, factor_noise), 0.0
+    if factor_noise > 0:
+        statistic = _under_the_null(statistic, df, factor_noise, given_the_mean(estimates, added))
+    inverse_df = 0.0
     if (parts := tested.covariance.parts) is not None and (noise := parts.inverse_wishart(whiten)):
         # Hotelling's T², for a covariance as uncertain as one from 1 / noise observations.
         noise *= 1 if added is None else _AFTER_RAISING
@@ -82,17 +86,18 @@ def wald(
     return Wald(statistic, df, pvalue, 1 / inverse_df)
 
 
-def _under_the_null(statistic: float, df: int, factor_noise: float) -> float:
+def _under_the_null(statistic: float, df: int, factor_noise: float, conditional: float) -> float:
     """Take out of the variance of β·Δα its term Δα²·var(β), which the null makes zero.
 
     What is left tests Δα. The products differ only if β is not zero either, so the result is
-    held to the significance of β.
+    held to the significance of β. With many studies and a weak β the term is nearly the whole
+    variance, and what is left depends on how exactly the margins are products. A large gain must
+    then be borne out by the `conditional` statistic, which does not assume that they are.
     """
-    if factor_noise <= 0:
-        return statistic
     ceiling = special.chdtri(df, max(special.chdtrc(1, 1 / factor_noise), 1e-300))
     freed = statistic / max(1 - factor_noise * statistic, 1e-9)
-    return float(max(statistic, min(freed, ceiling)))
+    trusted = max(_MOST_FREED * statistic, conditional)
+    return float(max(statistic, min(freed, ceiling, trusted)))
 
 
 def all_equal(estimates: Estimates, **small_sample: Any) -> Wald:

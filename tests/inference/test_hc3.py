@@ -8,7 +8,7 @@ from scipy import stats
 
 import medtransport as mt
 from medtransport.equations import patterns
-from medtransport.synthesis.margins import own_variances, shortfalls
+from medtransport.synthesis.margins import given_the_mean, own_variances, shortfalls
 from tests.cases import METHODS, assert_same, build, frame
 from tests.simulations.trials import Trials
 
@@ -106,6 +106,23 @@ def test_small_studies_that_are_alike_are_seldom_told_apart(kind, shared, base, 
         assert not test.reason
         rejected += test.pvalue < 0.05
     assert rejected <= 2  # the 98% point of 12 tests at 5%
+
+
+def test_many_studies_with_weak_mediation_are_not_found_to_differ():
+    world = Trials(spread=0, sizes=tuple(range(40, 200, 4)), mediation=0.3)
+    grids = (trials(seed, world, method="onestep").effect() for seed in range(12))
+    assert sum(grid.test_heterogeneity("mediator").pvalue < 0.05 for grid in grids) <= 2
+
+
+def test_differences_given_the_mean_follow_the_conditional_normal():
+    rng = np.random.default_rng(0)
+    values, root = rng.normal(size=4), rng.normal(size=(9, 4))
+    covariance, differences = root.T @ root, np.diff(np.eye(4), axis=0)
+    shared = differences @ covariance.sum(axis=1)
+    given = differences @ covariance @ differences.T - np.outer(shared, shared) / covariance.sum()
+    expected = np.diff(values) @ np.linalg.solve(given, np.diff(values))
+    margins = mt.EffectGrid(pd.DataFrame(values), covariance)._cells
+    assert given_the_mean(margins, None) == pytest.approx(expected)
 
 
 def test_a_study_s_own_variance_is_recovered_from_its_distance_to_the_rest():

@@ -95,6 +95,11 @@ SETTINGS = {
         Trials(spread=0, sizes=(45, 45, 55, 65, 75, 90, 110, 130, 170, 240, 380), mediation=0.7),
         keep=("cells", "tests"),
     ),
+    "weak-mediation": Setting(
+        Trials(spread=0, sizes=tuple(range(50, 290, 10)), mediation=0.3),
+        methods=MAIN,
+        keep=("cells", "tests"),
+    ),
     **{f"rows-{rows}": Setting(Paper(6 * rows), keep=("cells", "tests")) for rows in (150, 300)},
     "continuous": Setting(Paper(6000, continuous=True), keep=("cells",)),
     "survival": Setting(Survival(), methods=MAIN, keep=("cells",)),
