@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from .._types import Array
 from ..design.families import Family
-from .leverage import left_out, magnification, whitening
+from .leverage import MOST_MOVE, left_out, magnification, whitening
 from .newton import Point
 from .tracked import mean_of, mean_slope
 
@@ -104,10 +104,12 @@ class GLM:
             return (left_out(white, expected, residuals, cluster),) * 2
         # Near a risk of 0 or 1, a residual is either too large to grow or says nothing of the
         # events that did not happen. There magnification gives way to added observations.
-        leverage = np.maximum(expected * (white**2).sum(axis=0), 1e-12)
+        spread = (white**2).sum(axis=0)
+        leverage = np.maximum(expected * spread, 1e-12)
         even = 4 * mean * (1 - mean)
         squares = (residuals * magnification(leverage) ** even) ** 2
-        squares += (self.weight * gain) ** 2 * leverage * (1 - even) / 4
+        added = (self.weight * gain) ** 2 * leverage * (1 - even) / 4
+        squares += added / np.maximum(added * (spread / MOST_MOVE) ** 2, 1)
         corrected = np.where(self.response == 1, 1, -1) * np.sign(gain) * np.sqrt(squares)
         return corrected, (corrected - residuals) / leverage
 

@@ -10,6 +10,9 @@ from .._types import Array
 
 #: A fit that passes through a row says nothing of that row's noise, however far it is magnified.
 MOST_LEVERAGE = 0.95
+#: The furthest that one row can move a logit. A risk has crossed its whole range by then, but its
+#: tangent goes on without limit where a fit is nearly separated.
+MOST_MOVE = 10.0
 
 
 def cluster_starts(cluster: Array) -> Array:

@@ -13,7 +13,7 @@ from .._types import Array
 from ..design.families import Family
 from .blocks import ALL, Block, RowFunction, RowSets, gather
 from .glm import GLM
-from .leverage import left_out, magnification, sum_clusters, whitening
+from .leverage import MOST_MOVE, left_out, magnification, sum_clusters, whitening
 from .newton import Basis, maximize
 from .tracked import Ledger, Tracked, linear, mean_of, mean_slope
 
@@ -48,6 +48,10 @@ class Step(ABC):
     ) -> tuple[Array, Array | None]:
         """An arm's terms corrected for their leverage, and how far each pulled the solution."""
         return terms, None
+
+    def bounded(self, arm: list[Block], drift: Array) -> Array:
+        """A change in an arm's terms, cut back to what the solution can follow."""
+        return drift
 
     def magnified(self, block: Block, terms: Array) -> Array:
         """The same correction for one block of the target."""
@@ -162,7 +166,7 @@ class Regression(Step):
     ) -> None:
         super().__init__(arms, self._residual)
         self.link, self.design, self.initial = family.link, design, initial
-        self.response, self.weight = response, weight
+        self.response, self.weight, self._can_separate = response, weight, family.can_separate
         self.bases: list[Basis] = []
         self.unsolved: list[Block] = []
         self._slopes: dict[Block, tuple[Array, Array]] = {}
@@ -196,6 +200,13 @@ class Regression(Step):
         scores = left_out(white, curvature * sampling, terms * sampling, cluster)
         summed = sum_clusters(design * scores[..., None, :], cluster, spread=True)
         return scores / sampling, transform @ np.linalg.solve(slope, summed)
+
+    def bounded(self, arm: list[Block], drift: Array) -> Array:
+        if self.initial is None or not self._can_separate:
+            return drift
+        # Where Q separates an arm's outcomes, a wide range of shifts all but solve the equation.
+        most = MOST_MOVE * np.abs(self._slopes[arm[0]][1][..., 0]) / _units(arm)[0]
+        return np.clip(drift, -most, most)
 
     def _own_design(self, block: Block) -> Array:
         return self.design(block).reshape(-1, len(block.rows))

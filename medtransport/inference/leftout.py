@@ -53,7 +53,7 @@ class LeftOut:
         terms, changes = step.left_out(arm, terms, curvature)
         # The step's solution follows a row's drift as far as it follows the row, so the
         # drift needs no magnifying.
-        terms = terms + drift
+        terms = terms + step.bounded(arm, drift)
         ends = np.cumsum([len(block.rows) for block in arm])
         for block, end in zip(arm, ends, strict=True):
             rows = slice(end - len(block.rows), end)

@@ -139,6 +139,16 @@ def test_the_random_effects_mean_of_products_is_not_pulled_towards_zero():
     assert np.mean(means) == pytest.approx(0.5 * 0.4, abs=3 * stats.sem(means))
 
 
+@pytest.mark.parametrize("run", [709, 816], ids=["added observations", "TMLE's shift"])
+def test_a_nearly_separated_study_leaves_the_errors_of_their_true_size(run):
+    # In these two draws the smallest trial's fitted logits pass 80.
+    world = Trials(True, spread=0)
+    fit = trials(np.random.SeedSequence(31_415, spawn_key=(run,)), world)
+    # The standard deviation of the NIE over repeated draws is 0.021.
+    assert 0.021 / 1.5 < fit.summary_frame().se.iloc[0] < 0.021 * 1.5
+    assert fit.effect("te").summary_frame().se.max() < 1
+
+
 def test_the_sandwich_warns_in_small_studies():
     with pytest.warns(UserWarning, match="too narrow.*HC3"):
         trials(method="gformula", cov_type="sandwich")
